@@ -1,0 +1,101 @@
+"""Small JAX helpers that every layer shares: pytrees, precision and concreteness."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+T = TypeVar("T")
+_BLOCK = 512
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` class that is part of its structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def pytree(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass that JAX can see through."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def real_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def complex_dtype() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.complex128)
+
+
+def rounding() -> float:
+    """The machine epsilon of the working precision."""
+    return float(np.finfo(real_dtype()).eps)
+
+
+def by_precision(double: T, single: T) -> T:
+    return double if real_dtype() == np.float64 else single
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value on the host, or None under `jit` and `vmap`. It is known under a bare `grad`."""
+    if is_traced(value):
+        value = jax.lax.stop_gradient(value)
+    return None if is_traced(value) else np.asarray(value)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Evaluate JAX code now, on the CPU and in float64, even inside a caller's `jit`."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+        yield
+
+
+def take(array: Any, index: Any) -> Array:
+    """`array[index]` for indices known to be in range, without the bounds code around it."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.custom_jvp
+def sums(terms: list[Array]) -> list[Array]:
+    """The sum of each of several vectors of one length, in one pass.
+
+    Separate `jnp.sum` calls make XLA write every term to memory first. Long vectors go in blocks,
+    since one running float32 total stops feeling its terms.
+    """
+
+    def reduce(arrays: list[Array]) -> list[Array]:
+        zeros = [jnp.zeros((), array.dtype) for array in arrays]
+        last = (arrays[0].ndim - 1,)
+        return list(jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jnp.add, a, b)), last))
+
+    while len(terms[0]) > _BLOCK:
+        spare = -len(terms[0]) % _BLOCK
+        terms = reduce([jnp.pad(term, (0, spare)).reshape(-1, _BLOCK) for term in terms])
+    return reduce(terms)
+
+
+@sums.defjvp
+def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    return sums(primals[0]), [jnp.sum(tangent) for tangent in tangents[0]]
+
+
+def poison(value: Any, sound: Any) -> Any:
+    """`value` where `sound`, else NaN. A product, so that derivatives become NaN too."""
+    return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1.0, jnp.nan), value)
+
+
+def on_device(tree: T) -> T:
+    """Host arrays as concrete device arrays in the working precision, even inside `jit`."""
+    with jax.core.eval_context():
+        return jax.tree.map(jnp.asarray, tree)

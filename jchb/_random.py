@@ -1,0 +1,56 @@
+"""Random words for every site of a sweep, from JAX's own generator in a form that XLA fuses."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jchb._arrays import by_precision, real_dtype
+from jchb._inputs import as_key
+
+
+def threefry(key: Array, high: Any, low: Any) -> tuple[Array, Array]:
+    """Threefry-2x32 with 20 rounds, of the counter (high, low) under two key words.
+
+    These are the bits of `jax.random.bits`. On a CPU, JAX runs the rounds in a loop over whole
+    arrays; unrolled, they stay in registers.
+    """
+    keys = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    a, b = jnp.asarray(high, jnp.uint32) + keys[0], jnp.asarray(low, jnp.uint32) + keys[1]
+    for block in range(5):
+        for turn in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
+            a = a + b
+            b = a ^ ((b << turn) | (b >> (32 - turn)))
+        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + jnp.uint32(block + 1)
+    return a, b
+
+
+def key_words(key: Array) -> Array:
+    key = as_key(key)
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.key_data(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def child_key(words: Array, index: Any) -> Array:
+    """`jax.random.fold_in`, for a key given by its words."""
+    return jax.random.wrap_key_data(jnp.stack(threefry(words, 0, index)), impl="threefry2x32")
+
+
+@jax.jit
+def chain_words(words: Array, chains: Array) -> Array:
+    """The words of a key of its own for each chain number."""
+    return jnp.stack(threefry(words, 0, chains), axis=-1)
+
+
+def uniform(word: Array, bits: int = 32) -> Array:
+    """The low `bits` of a word as a number strictly inside (0, 1), symmetric about 1/2."""
+    kept = min(bits, by_precision(32, 23))
+    top = (word >> (bits - kept)) & jnp.uint32(2**kept - 1)
+    return (top.astype(real_dtype()) + 0.5) / 2.0**kept
+
+
+def normal(word: Array) -> Array:
+    return ndtri(uniform(word))
