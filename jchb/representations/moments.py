@@ -1,0 +1,126 @@
+"""Atoms: a few weighted points that match the low moments of a weight, and have no tails.
+
+The search is a linear programme, so it runs on the host, in float64.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import factorial
+
+from jchb._arrays import complex_dtype, is_traced, real_dtype
+from jchb._inputs import as_count
+from jchb.representations import grid as grids
+from jchb.representations.base import Representation, from_masses
+from jchb.representations.branches import two_branches
+from jchb.representations.simplex import Programme
+from jchb.representations.status import RepresentationError, Status
+from jchb.representations.weights import Weight
+
+GROWTH = 1.2  # of the candidates' box, each time it proves too small
+MOST_ORDER = {"line": 12, "circle": 6}  # beyond these, the programme is too ill-conditioned
+
+
+def checked_order(order: int | None, domain: str) -> int:
+    order = {"line": 8, "circle": 5}[domain] if order is None else as_count(order, "order", 2)
+    if order > MOST_ORDER[domain]:
+        raise ValueError(f"order can be at most {MOST_ORDER[domain]} on the {domain}, not {order}")
+    return order
+
+
+def _hermite(u: np.ndarray, order: int) -> np.ndarray:
+    """Orthonormal Hermite polynomials along a new last axis: powers would be ill-conditioned."""
+    return np.polynomial.hermite_e.hermevander(u, order) / np.sqrt(factorial(np.arange(order + 1)))
+
+
+def _real_equations(values: np.ndarray) -> np.ndarray:
+    """Real and imaginary parts; the first function is the constant 1, which has only one."""
+    return np.concatenate([values.real, values.imag[..., 1:]], axis=-1)
+
+
+@functools.cache
+def _line_programme(order: int) -> tuple[np.ndarray, Programme]:
+    rungs = np.linspace(-1, 1, 15)
+    half = 3.2 * np.sqrt(max(order, 8) / 8)
+    u = np.add.outer(np.linspace(-half, half, 31), 2.2j * rungs * np.sqrt(abs(rungs))).ravel()
+    # Imaginary parts are what pushes a neighbour's conditional towards the zeros of its norm.
+    cost = u.imag**2 + 0.01 * abs(u) ** 4
+    interior = np.exp(-(u.real**2) / 2 - 2 * u.imag**2)
+    return u, Programme(_real_equations(_hermite(u, order)).T, cost, interior)
+
+
+def line_atoms(
+    x: np.ndarray, masses: np.ndarray, order: int, widenings: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Atoms for each row of `masses` (which sums to 1) on the points `x`; NaN where none fit.
+
+    Candidates fill a box about the mean, on the scale of |P| at first and then wider.
+    """
+    candidates, programme = _line_programme(order)
+    mean, size = masses @ x, abs(masses) / abs(masses).sum(axis=1, keepdims=True)
+    scale = np.sqrt(np.sum(size * abs(x[None, :] - (size @ x)[:, None]) ** 2, axis=1))
+    points = np.zeros((len(masses), 2 * order + 1), complex)
+    weights = np.full(points.shape, np.nan)
+    for _ in range(widenings + 1):
+        open_ = np.flatnonzero(np.isnan(weights[:, 0]) & np.isfinite(mean))
+        if not len(open_):
+            break
+        centre, unit = mean[open_, None], scale[open_, None]
+        moments = [masses[row] @ _hermite((x - mean[row]) / scale[row], order) for row in open_]
+        columns, weights[open_] = programme.solve(_real_equations(np.stack(moments)))
+        points[open_] = centre + unit * candidates[columns]
+        scale = scale * GROWTH
+    return points, weights
+
+
+def harmonics(order: int) -> np.ndarray:
+    """The wave numbers matched on the circle, zero first."""
+    return np.concatenate([np.arange(order + 1), -np.arange(1, order + 1)])
+
+
+@functools.cache
+def _circle_programme(order: int) -> tuple[np.ndarray, Programme]:
+    heights = 0.45 * np.sinh(np.linspace(-2.4, 2.4, 21))
+    z = np.add.outer(2 * np.pi * np.arange(-16, 16) / 32, 1j * heights).ravel()
+    matrix = _real_equations(np.exp(1j * np.outer(z, harmonics(order)))).T
+    return z, Programme(matrix, np.cosh(2 * z.imag), np.exp(-(order + 2) * abs(z.imag)))
+
+
+def circle_atoms(averages: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Atoms of least ⟨cosh 2y⟩ with given ⟨exp(ikx)⟩ for k in `harmonics`, a row a weight."""
+    candidates, programme = _circle_programme(order)
+    columns, weights = programme.solve(_real_equations(averages))
+    return candidates[columns], weights
+
+
+def atoms(weight: Weight, *, order: int | None = None) -> Representation:
+    """The most compact points that match ⟨xⁿ⟩ for n ≤ order (default 8); only these are exact.
+
+    On the circle they match ⟨exp(ikx)⟩ for |k| ≤ order (default 5). This builder cannot be traced.
+    """
+    grid = grids.resolved(weight)
+    if weight.ndim > 1:
+        raise ValueError("atoms takes a weight of one variable")
+    if is_traced(grid):
+        raise TypeError("atoms solves a linear programme on the host: call it outside jit and grad")
+    order = checked_order(order, weight.domain)
+    x, masses = np.asarray(grid.x, complex), np.asarray(grid.masses, complex)
+    if weight.periodic:
+        averages = masses @ np.exp(1j * np.outer(x, harmonics(order)))
+        points, weights = circle_atoms(averages[None] / averages[0], order)
+    else:
+        if weight.modes is not None:  # a distribution has no values to integrate; its branches do
+            branches = two_branches(weight)
+            x, masses = np.asarray(branches.points, complex), np.asarray(branches.weights, complex)
+        points, weights = line_atoms(x, masses[None] / masses.sum(), order, widenings=60)
+    if np.isnan(weights).any():
+        raise RepresentationError(Status.NO_ATOMS)
+    used = weights[0] > 0
+    return from_masses(
+        jnp.asarray(points[0, used], complex_dtype()),
+        jnp.asarray(weights[0, used], real_dtype()),
+        1.0,
+        jnp.int32(Status.OK),
+        "atoms",
+    )
