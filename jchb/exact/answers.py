@@ -1,0 +1,193 @@
+"""log Z and averages by whichever method fits the model, checked against a coarser rule."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import by_precision, complex_dtype, known, poison
+from jchb._inputs import as_count
+from jchb.exact import network, series
+from jchb.exact.chain import is_chain, log_trace
+from jchb.exact.rules import Factors, factorise
+from jchb.models.base import Model, checked_model
+from jchb.models.free import Gaussian
+from jchb.models.rotor import XY
+from jchb.models.scalar import Hopping
+
+_LEAST_NODES = 9
+
+
+class Rule(NamedTuple):
+    count: int
+    gauss: bool
+    room: float
+
+    def coarser(self) -> "Rule":
+        """Fewer nodes over a smaller range, so that it is worse in both ways a rule can fail."""
+        return Rule(self.count - max(1, self.count // 6), self.gauss, self.room * 0.93)
+
+
+def _choose_rule(model: Model, nodes: int | None) -> Rule:
+    if not model.pairwise:
+        raise ValueError("exact answers need an action whose terms join at most two sites")
+    if is_chain(model) or not model.offsets:
+        most = int((1300 if model.offsets else 2000) ** (1 / model.width))
+        wanted, even = (128 if model.width == 1 else 24), model.width == 1
+    else:
+        most = 0
+        if model.volume <= network.MOST_SITES:
+            most = int(
+                network.elimination_order(model.shape, model.offsets).most_nodes()
+                ** (1 / model.width)
+            )
+        wanted, even = 20, False
+    count = min(wanted, most) if nodes is None else as_count(nodes, "nodes", 4)
+    if most < _LEAST_NODES:
+        raise ValueError(
+            f"a lattice of shape {model.shape} is too large to sum exactly. One dimension of any "
+            "length works, and so do 4×4, 3×4, 2³ and 2⁴; beyond that use jchb.sample"
+        )
+    if count > 1.5 * most:
+        raise ValueError(f"nodes can be at most {int(1.5 * most)} on this lattice, not {count}")
+    return Rule(count, not even, 1.6)
+
+
+def _log_sum(model: Model, factors: Factors, extra: Array | None = None) -> Array:
+    extra = jnp.zeros((0, len(factors.site)), complex_dtype()) if extra is None else extra
+    if not model.offsets:
+        rows = jnp.concatenate([extra + factors.site[None, :], factors.site[None, :]])
+        peaks = jax.lax.stop_gradient(rows.real.max(axis=1))
+        logs = jnp.log(jnp.exp(rows - peaks[:, None]).sum(axis=1)) + peaks
+        total = logs[:-1].sum() + (model.volume - len(extra)) * logs[-1]
+        return total - 2j * jnp.pi * jnp.round(jax.lax.stop_gradient(total.imag) / (2 * jnp.pi))
+    return (log_trace if is_chain(model) else network.log_contraction)(model, factors, extra)
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _log_z(model: Model, source: Array | None, rule: Rule) -> Array:
+    factors = factorise(model, *rule)
+    if source is None:
+        return _log_sum(model, factors)
+    nodes = factors.nodes.reshape(-1, model.width)
+    return _log_sum(model, factors, source.reshape(-1, model.width) @ nodes.T)
+
+
+def _insertions(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
+    """At one site: ⟨δ(φ − node)⟩ and ⟨δ(φ − node)·φ̂⟩ for each node, and ⟨φ̂²⟩.
+
+    They are derivatives of log Z in the site's own weights and in a source on its neighbours.
+    """
+    centre = np.ones(len(model.shape), int)
+    sites = [
+        np.ravel_multi_index(centre + o, model.shape, mode="wrap") for o in (0, *model.offsets)
+    ]
+    around = np.bincount(sites[1:], minlength=sites[0] + 1).astype(complex_dtype())
+
+    def log_sum(own: Array, source: Array) -> Array:
+        extra = (source * jnp.outer(around, factors.nodes)).at[sites[0]].add(own)
+        return _log_sum(model, factors, extra)
+
+    def slopes(source: Array) -> tuple[Array, Array]:
+        return jax.grad(log_sum, (0, 1), holomorphic=True)(jnp.zeros_like(factors.site), source)
+
+    zero = jnp.zeros((), complex_dtype())
+    (marginal, mean), (joint, variance) = jax.jvp(slopes, (zero,), (zero + 1,))
+    return marginal, joint + marginal * mean, variance + mean**2
+
+
+def _along(function: Callable[[Array], Array]) -> Array:
+    return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+
+@functools.partial(jax.jit, static_argnames="rule")
+def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
+    factors = factorise(model, *rule)
+    x = factors.nodes
+    if isinstance(model, Hopping):
+        marginal, joint, square = _insertions(model, factors)
+        o1, o2 = model.beta * (joint @ x), model.beta * square / len(model.offsets)
+        i1, i2 = (
+            marginal @ (x * model.slope(x)) + o1 - 1,
+            joint @ model.slope(x) / len(model.offsets) + o2,
+        )
+        return {"O1": o1, "O2": o2, "I1": i1, "I2": i2, "phi2": marginal @ x**2}
+
+    def per_site(change: Callable[[Array], Factors]) -> Array:
+        return _along(lambda t: _log_sum(model, change(t))) / model.volume
+
+    def scaled(t: Array) -> Factors:
+        return Factors(
+            x, factors.site + t * factors.potential, factors.links * (1 + t), factors.potential
+        )
+
+    found = {"action": -per_site(scaled)}
+    if isinstance(model, XY):
+        mu = model.coupling("mu")
+        return found | {
+            "density": per_site(lambda t: factorise(model.with_couplings(mu=mu + t), *rule))
+        }
+    own = jnp.zeros((1, len(x)), complex_dtype())
+    marginal = jax.grad(lambda own: _log_sum(model, factors, own), holomorphic=True)(own)[0]
+    values = jax.vmap(lambda node: model.site_observables(node, [node] * len(model.offsets)))(x)
+    local = ("phi", "phi2") if model.domain == "line" else ("cos", "sin")
+    return found | {name: marginal @ values[name] for name in local}
+
+
+def _verified(value: Any, gap: Array) -> Any:
+    agrees = gap < by_precision(1e-5, 1e-3)
+    settled = known(agrees)
+    if settled is not None and not settled:
+        raise ValueError(
+            f"the quadrature has not converged: two rules differ by {known(gap):.1g}. The coupling "
+            "is too strong for this lattice, or near a zero of Z. Try more `nodes`, and float64 "
+            "with jax.config.update('jax_enable_x64', True)"
+        )
+    return poison(value, agrees)
+
+
+def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Array:
+    """log ∫ exp(−S + Σ source·φ) dφ, differentiable to any order in the couplings and the source.
+
+    The imaginary part is the principal one, in (−π, π]; only for the Gaussian model is it the
+    branch that is continuous from β = 0. Derivatives do not depend on the branch. If a coarser rule
+    than `nodes` a variable disagrees, this raises, or under `jit` returns NaN.
+    """
+    checked_model(model)
+    if source is not None:
+        if model.domain != "line":
+            raise ValueError("a linear source is not periodic: it needs variables on the line")
+        source = jnp.broadcast_to(jnp.asarray(source, complex_dtype()), model.field_shape)
+    if isinstance(model, Gaussian):
+        return poison(series.gaussian_log_z(model, source), model.converges())
+    rule = _choose_rule(model, nodes)
+    value = _log_z(model, source, rule)
+    gap = jax.lax.stop_gradient(value) - _log_z(
+        *jax.lax.stop_gradient((model, source)), rule.coarser()
+    )
+    turn = gap.imag - 2 * jnp.pi * jnp.round(gap.imag / (2 * jnp.pi))
+    return poison(_verified(value, jnp.hypot(gap.real, turn) / model.volume), model.converges())
+
+
+def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
+    """The model's default observables, by direct insertion, and differentiable like `log_z`.
+
+    For φ⁴ and the Gaussian model the residuals I1 and I2 are computed too, as a check.
+    """
+    if isinstance(checked_model(model), Gaussian):
+        return poison(series.gaussian_expectations(model), model.converges())  # type: ignore[arg-type]
+    rule = _choose_rule(model, nodes)
+    values = _expectations(model, rule)
+    coarse = _expectations(jax.lax.stop_gradient(model), rule.coarser())
+    gaps = [
+        abs(values[name] - coarse[name]) / (1 + abs(coarse[name]))
+        for name in values
+        if name not in model.residuals
+    ]
+    return poison(
+        _verified(values, jax.lax.stop_gradient(jnp.max(jnp.stack(gaps)))), model.converges()
+    )

@@ -1,0 +1,76 @@
+"""Small lattices of any dimension: contract the network of site and link factors."""
+
+import functools
+import math
+import random
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jchb.exact.chain import Scaled, exponential, rescaled
+from jchb.exact.rules import Factors
+from jchb.lattice import Offset, Shape, neighbour_table
+from jchb.models.base import Model
+
+MOST_SITES = 128
+MOST_ENTRIES, MOST_WORK = 4e6, 4e8  # of the largest array, and of one step
+
+
+class Order(NamedTuple):
+    """Sites in the order they are summed out, and the most indices that one step involves."""
+
+    sites: tuple[int, ...]
+    rank: int
+
+    def most_nodes(self) -> int:
+        return math.floor(
+            min(MOST_ENTRIES ** (1 / max(self.rank - 1, 1)), MOST_WORK ** (1 / self.rank))
+        )
+
+
+@functools.cache
+def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
+    """The best of many greedy orders, each taking a site with few remaining neighbours next."""
+    table, rng, best = neighbour_table(shape, offsets), random.Random(0), None
+    for _ in range(60):
+        graph = {site: set(row.tolist()) - {site} for site, row in enumerate(table.T)}
+        sites, ranks = [], []
+        while graph:
+            site = min(graph, key=lambda site: len(graph[site]) + 1.5 * rng.random())
+            around = graph.pop(site)
+            for other in around:
+                graph[other] = (graph[other] | around) - {site, other}
+            sites.append(site)
+            ranks.append(len(around) + 1)
+        cost = sum(10.0**rank for rank in ranks)
+        if best is None or cost < best[0]:
+            best = cost, Order(tuple(sites), max(ranks))
+    assert best is not None
+    return best[1]
+
+
+def log_contraction(model: Model, factors: Factors, extra: Array) -> Array:
+    """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
+    pairs: dict[tuple[int, ...], Array] = {}
+    for link, row in zip(factors.links, neighbour_table(model.shape, model.offsets), strict=True):
+        for site, other in enumerate(row.tolist()):
+            pair, half = ((site, other), link / 2) if site < other else ((other, site), link.T / 2)
+            pairs[pair] = pairs.get(pair, 0) + half
+    # Each link takes a share of its sites' weights, or it would overflow where they underflow.
+    degree = max(2 * len(pairs) // model.volume, 1)
+    share = factors.site / degree if pairs else jnp.zeros_like(factors.site)
+    logs = {pair: link + share[:, None] + share[None, :] for pair, link in pairs.items()}
+    for site in range(model.volume):
+        logs[(site,)] = factors.site - degree * share + (extra[site] if site < len(extra) else 0)
+    tensors: list[tuple[tuple[int, ...], Scaled]] = [
+        (at, exponential(log)) for at, log in logs.items()
+    ]
+    for site in elimination_order(model.shape, model.offsets).sites:
+        touching = [tensor for tensor in tensors if site in tensor[0]]
+        left = tuple(sorted({other for at, _ in touching for other in at} - {site}))
+        operands = [part for at, (array, _) in touching for part in (array, at)]
+        summed = jnp.einsum(*operands, left, precision="highest")
+        merged = rescaled(summed, sum((scale for _, (_, scale) in touching), jnp.zeros(())))
+        tensors = [tensor for tensor in tensors if site not in tensor[0]] + [(left, merged)]
+    return jnp.log(math.prod(array for _, (array, _) in tensors)) + sum(s for _, (_, s) in tensors)

@@ -1,0 +1,1 @@
+"""Actions, their conditionals and their observables. A model knows no sampler."""

@@ -1,0 +1,40 @@
+"""The view of the field that a user's local action is given."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jax import Array
+
+from jchb.lattice import Offset, Shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Stencil:
+    """The field around a site x: `phi.here`, `phi(1, 0)` at an offset, or `phi.along(axis)`."""
+
+    ndim: int
+    _read: Callable[[Offset], Array]
+
+    def __call__(self, *offset: int) -> Array:
+        """The field at x + offset."""
+        if len(offset) != self.ndim or not all(isinstance(n, int | np.integer) for n in offset):
+            raise ValueError(
+                f"phi takes {self.ndim} whole number(s), a step along each axis, not {offset}"
+            )
+        return self._read(tuple(int(step) for step in offset))
+
+    @property
+    def here(self) -> Array:
+        return self(*(0,) * self.ndim)
+
+    def along(self, axis: int, steps: int = 1) -> Array:
+        """The field `steps` sites away along one axis; negative steps go backward."""
+        if not 0 <= axis < self.ndim:
+            raise ValueError(f"there is no axis {axis} on a lattice of {self.ndim} dimension(s)")
+        return self(*(steps * (other == axis) for other in range(self.ndim)))
+
+
+def wrapped(offset: Sequence[int], shape: Shape) -> Offset:
+    """The shortest offset that leads to the same site of a periodic lattice."""
+    return tuple(-((n // 2 - step) % n - n // 2) for step, n in zip(offset, shape, strict=True))
