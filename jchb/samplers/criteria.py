@@ -1,0 +1,70 @@
+"""What must be recorded to tell whether complex Langevin converged to the right answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import real_dtype, sums
+from jchb.models.base import Model, Neighbours
+from jchb.models.profile import Profile
+
+DRIFT_EDGES = 2.0 ** (np.arange(-16, 80) / 4)  # the histogram has a bin below and one above these
+CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
+_CYCLE_SITES, _CYCLE_POINTS = 2, 96
+
+
+def drift_histogram(model: Model, field: Array, table: Array) -> Array:
+    """A 1 in the bin of the largest |∂S/∂φ|. Its tail must fall faster than any power."""
+    force = model.force(field, table)
+    largest = jnp.sqrt(jnp.max(force.real**2 + force.imag**2))
+    return (jnp.sum(largest >= DRIFT_EDGES) == jnp.arange(len(DRIFT_EDGES) + 1)).astype(
+        real_dtype()
+    )
+
+
+def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -> Array:
+    """⟨θ(height ≤ Y)·Lf⟩ for Y in CUTOFFS, with L = Σ(∂ − ∂S)∂. It must tend to 0 as Y grows.
+
+    On the line f is φ²/2, and the height |Im φ| in units of the site's width. On the circle f is
+    the action, and the height the largest |Im(φ_x − φ_y)|, which a uniform shift does not change.
+    """
+
+    def at_site(site: Array, neighbours: Neighbours) -> list[Array]:
+        force = model.site_force(site, neighbours)
+        if model.domain == "line":
+            term, height = 1 - site * force, abs(site.imag) / profile.deviation
+        else:
+            slope = jax.jacfwd(model.site_force, holomorphic=True)(site, neighbours)
+            term = (jnp.diagonal(slope) if model.components else slope) - force**2
+            others = neighbours or [0 * site]
+            height = jnp.max(jnp.stack([abs((site - other).imag) for other in others]), axis=0)
+        return [jnp.mean(jnp.where(height <= cutoff, term, 0)) for cutoff in CUTOFFS.tolist()]
+
+    return jnp.stack(sums(model.at_sites(at_site, field, table))) / model.volume
+
+
+def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) -> Array:
+    """∫ exp(−S(x))·(f(φ) − f(x)) dx over one variable's real axis, for two functions f.
+
+    Schwinger-Dyson equations hold on every contour between valleys of the action, and Langevin can
+    settle on the wrong one. These average to zero only on the real axis.
+    """
+    flat = field.reshape(model.volume, *model.components)
+    periodic = model.domain == "circle"
+    tests = (
+        (lambda z: jnp.exp(1j * z), lambda z: jnp.exp(-1j * z))
+        if periodic
+        else (lambda z: z, jnp.square)
+    )
+    terms = []
+    for component in range(model.width):
+        lower, upper = profile.lower.ravel()[component], profile.upper.ravel()[component]
+        span = jnp.linspace(-0.5, 0.5, _CYCLE_POINTS, endpoint=False) * (1 if periodic else 1.6)
+        x = (lower + upper) / 2 + (upper - lower) * span
+        peak = profile.peak.ravel()[component]
+        for site in np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(int)):
+            action = model.restricted(component, flat[site], [flat[row[site]] for row in table])
+            weights, value = jnp.exp(action(peak) - action(x)), flat[site].ravel()[component]
+            terms.append(jnp.stack([jnp.mean(weights * (f(value) - f(x))) for f in tests]))
+    return jnp.mean(jnp.stack(terms), axis=0)

@@ -1,0 +1,93 @@
+"""The complex heat bath: a schedule, over a site update, from a representation."""
+
+import warnings
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import pytree, real_dtype, static
+from jchb.models.base import Model, checked_model
+from jchb.models.free import Gaussian
+from jchb.models.profile import profile, rotation
+from jchb.samplers.alias import Memo
+from jchb.samplers.base import Info, State, initial_field, unit_weight
+from jchb.samplers.harmonic import harmonic_table
+from jchb.samplers.rebuilt import DirectUpdate, fft
+from jchb.samplers.schedules import Plan, Schedule, coloured, lay_out, lazy
+from jchb.samplers.shifted import ShiftUpdate, shift
+from jchb.samplers.sweep import LAZY_BITS, SiteUpdate, lazy_threshold, sweep
+from jchb.samplers.tabulated import on_site_potential, table
+
+
+class Recipe(Protocol):
+    """A site update that has yet to be fitted to a model."""
+
+    def bind(self, model: Model, memo: Memo) -> SiteUpdate: ...
+
+
+@pytree
+class HeatBath:
+    model: Model
+    update: SiteUpdate
+    plan: Plan
+    probability: Array
+    order: str = static()
+
+    @jax.jit(static_argnames="start")
+    def init(self, key: Array, start: str = "hot") -> State:
+        return State(initial_field(key, self.model, profile(self.model), start))
+
+    @jax.jit
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        field, counters = sweep(
+            key, state.field, self.model, self.plan, self.update, self.probability
+        )
+        return State(field), Info(unit_weight(), counters, {})
+
+    def settings(self) -> dict[str, Any]:
+        probability = int(lazy_threshold(self.probability)) / 2**LAZY_BITS
+        order = {"order": self.order, "probability": probability}
+        return {"method": "heat-bath", **self.update.settings(), **order}
+
+
+def default_update(model: Model) -> Recipe:
+    if isinstance(model, Gaussian):
+        return shift()
+    if not model.offsets and model.width == 1:
+        return DirectUpdate
+    if model.conditional == "harmonic":
+        return harmonic_table()
+    if model.conditional == "linear":
+        if all(on_site_potential(model, component) for component in range(model.width)):
+            return table()
+        warnings.warn(
+            "a coupling of the on-site potential is traced, so no table can be built and each "
+            "update runs an FFT, about a thousand times slower. jax.grad without jit, jchb.scan "
+            "and sample(derivatives=...) keep the table",
+            stacklevel=4,
+        )
+    return fft()
+
+
+@jax.jit
+def default_probability(model: Model) -> Array:
+    """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability."""
+    turn = rotation(model, profile(model).deviation)
+    return jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.85, 0.55, 0.25]))
+
+
+def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -> HeatBath:
+    plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
+    update = default_update(model) if update is None else update
+    if hasattr(update, "bind"):
+        update = update.bind(model, memo)
+    if not (callable(update) and hasattr(update, "settings")):
+        raise TypeError(f"expected a site update, such as jchb.samplers.table(), not {update!r}")
+    if schedule is None:
+        # The Gaussian update brings its own, better damping.
+        damped = 1.0 if isinstance(update, ShiftUpdate) else default_probability(model)
+        schedule = lazy(coloured(), damped)
+    probability = jnp.asarray(schedule.probability, real_dtype())
+    return HeatBath(model, update, plan, probability, schedule.name)

@@ -1,0 +1,103 @@
+"""Update orders: which sites are redrawn together, in what sequence, and how often."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jchb import lattice
+from jchb._arrays import is_traced, on_device, pytree
+from jchb._inputs import as_count, as_positive
+from jchb._memory import require_memory
+from jchb.lattice import Offset, Shape
+from jchb.models.base import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """`stages(shape, offsets)` gives each site a number; a sweep updates them in rising order.
+
+    Neighbours must differ in it. At its turn a site is updated with `probability`.
+    """
+
+    name: str
+    stages: Callable[[Shape, Sequence[Offset]], np.ndarray]
+    probability: Any = 1.0
+
+
+def lexicographic() -> Schedule:
+    """The paper's order: site after site. Sites that cannot feel each other still go together."""
+    return Schedule("lexicographic", lattice.wavefronts)
+
+
+def coloured(colours: int | None = None) -> Schedule:
+    """One colour after another: the checkerboard where it exists, or at least `colours` of them."""
+    if colours is None:
+        return Schedule("coloured", lattice.colouring)
+    least = as_count(colours, "colours", 2)
+    return Schedule(f"{least} colours", lambda *where: lattice.colouring(*where, least=least))
+
+
+def lazy(schedule: Schedule, probability: Any) -> Schedule:
+    """At its turn, update a site only with `probability`, rounded to a multiple of 1/64.
+
+    The choice ignores the state, so it is exact. It damps the rotation of long waves that an
+    imaginary coupling causes.
+    """
+    if not is_traced(probability):
+        probability = as_positive(probability, "probability", 1)
+    both = schedule.probability * probability
+    return Schedule(f"lazy {schedule.name}", schedule.stages, both)
+
+
+@pytree
+class Plan:
+    """A schedule laid out for a sweep: the field sorted into slots, stage by stage.
+
+    Stages are padded to one size with slots that nothing reads.
+    """
+
+    sites: Array  # (stages, size): the site in each slot
+    neighbours: Array  # (stages, offsets, size): the slots of its neighbours
+    counts: Array  # (stages,): how many slots are not padding
+    slots: Array  # (volume,): the slot of each site
+
+
+def require_room(model: Model) -> None:
+    needed = math.prod(model.shape) * (24 * len(model.offsets) + 64 * model.width)
+    require_memory(needed, f"a lattice of shape {model.shape}", "Use a smaller one.")
+
+
+def neighbour_table(model: Model) -> Array:
+    require_room(model)
+    return on_device(lattice.neighbour_table(model.shape, model.offsets))  # type: ignore[return-value]
+
+
+def lay_out(schedule: Schedule, model: Model) -> Plan:
+    if not isinstance(schedule, Schedule):
+        raise TypeError(f"expected a schedule, such as jchb.samplers.coloured(), not {schedule!r}")
+    require_room(model)
+    table = lattice.neighbour_table(model.shape, model.offsets)
+    stages = np.asarray(schedule.stages(model.shape, model.offsets))
+    if stages.shape != model.shape or any(
+        (stages.flat[row] == stages.ravel()).any() for row in table
+    ):
+        raise ValueError(
+            f"the schedule {schedule.name!r} must give every site a stage, and neighbours "
+            "different ones"
+        )
+    stages, counts = np.unique(stages.ravel(), return_inverse=True, return_counts=True)[1:]
+    order, size = np.argsort(stages, kind="stable"), counts.max()
+    slots = np.empty(model.volume, np.int32)
+    slots[order] = (
+        np.arange(model.volume)
+        + (size * np.arange(len(counts)) - counts.cumsum() + counts)[stages[order]]
+    )
+    sites = np.zeros(len(counts) * size, np.int32)
+    sites[slots] = np.arange(model.volume)
+    sites = sites.reshape(len(counts), size)
+    arrays: Any = sites, slots[table[:, sites]].transpose(1, 0, 2), counts.astype(np.int32), slots
+    return Plan(*on_device(arrays))
