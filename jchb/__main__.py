@@ -1,0 +1,5 @@
+import sys
+
+from jchb.cli import main
+
+sys.exit(main())

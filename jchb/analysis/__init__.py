@@ -1,0 +1,1 @@
+"""From sweeps to numbers: measurements, errors, derivatives and the verdict."""

@@ -1,0 +1,120 @@
+"""Many chains at once. A chain's random numbers depend only on the key, its number and the sweep."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import complex_dtype, real_dtype
+from jchb._inputs import as_choice, as_count
+from jchb._random import chain_words, child_key
+from jchb.analysis.measuring import Layout, Meter, size_of
+from jchb.analysis.tally import MOST_BINS, Tally
+from jchb.samplers.base import Info, Sampler
+
+WARMUP = 200
+_START = np.uint32(2**32 - 1)  # the "sweep" whose key makes the initial field
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How much to run. With the "mixed" start, even chains start hot and odd ones cold."""
+
+    chains: int
+    sweeps: int
+    warmup: int
+    start: str
+
+    def hot(self, chain: Any) -> Any:
+        return chain % 2 == 0 if self.start == "mixed" else (chain >= 0) == (self.start == "hot")
+
+
+def checked_effort(chains: Any, sweeps: Any, warmup: Any, start: str = "mixed") -> Effort:
+    effort = Effort(
+        as_count(chains, "chains"),
+        as_count(sweeps, "sweeps"),
+        as_count(warmup, "warmup", least=0),
+        as_choice("start", start, ("mixed", "hot", "cold")),
+    )
+    if effort.sweeps + effort.warmup >= _START:
+        raise ValueError("sweeps are numbered in 32 bits: use more chains and under 4·10⁹ sweeps")
+    return effort
+
+
+def start_chains(sampler: Sampler, streams: Array, hot: Array) -> Any:
+    def start(words: Array, hot: Array) -> Any:
+        key = child_key(words, _START)
+        both = sampler.init(key, start="hot"), sampler.init(key, start="cold")
+        return jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both)
+
+    return jax.vmap(start)(streams, hot)
+
+
+def step_chains(sampler: Sampler, streams: Array, states: Any, sweep: Any) -> tuple[Any, Info]:
+    return jax.vmap(lambda words, state: sampler.step(child_key(words, sweep), state))(
+        streams, states
+    )
+
+
+def measure_chains(meter: Meter, sampler: Sampler, states: Any, info: Info) -> tuple[Array, Array]:
+    return jax.vmap(lambda field, info: meter.row(sampler.model, field, info))(states.field, info)
+
+
+def _compensated(total: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
+    """Kahan's sum, on pytrees: without it a float32 total stops feeling its terms."""
+    term = jax.tree.map(jnp.subtract, term, total[1])
+    new = jax.tree.map(jnp.add, total[0], term)
+    return new, jax.tree.map(lambda new, old, term: (new - old) - term, new, total[0], term)
+
+
+Extra = Callable[[Any], Callable[[Any, Info], Any]]
+
+
+def run_traced(
+    words: Array,
+    sampler: Sampler,
+    meter: Meter,
+    layout: Layout,
+    effort: Effort,
+    extra: Extra = lambda warm: lambda states, info: (),
+) -> tuple[Tally, Any, Array]:
+    """A whole run as one traceable loop, in constant memory: the tally, an extra sum, the fields.
+
+    `extra(warm_states)` gives a function of each sweep, which is summed over the run.
+    """
+    numbers = jnp.arange(effort.chains, dtype=jnp.uint32)
+    streams = chain_words(words, numbers)
+    states = start_chains(sampler, streams, effort.hot(numbers))
+    first, last = jnp.uint32(effort.warmup), jnp.uint32(effort.warmup + effort.sweeps)
+    states = jax.lax.fori_loop(
+        jnp.uint32(0), first, lambda t, states: step_chains(sampler, streams, states, t)[0], states
+    )
+    further, width = extra(states), -(-effort.sweeps // (MOST_BINS // 2))
+
+    def sweep(t: Array, carry: Any) -> Any:
+        states, in_bin, overall = carry
+        states, info = step_chains(sampler, streams, states, t)
+        rows, counters = measure_chains(meter, sampler, states, info)
+        terms = layout.summands(rows)
+        squares = jax.lax.complex(terms.real**2, terms.imag**2)
+        overall = _compensated(overall, (squares, counters, further(states, info)))
+        return states, _compensated(in_bin, terms), overall
+
+    def one_bin(carry: Any, start: Array) -> tuple[Any, Array]:
+        stop = start + jnp.minimum(jnp.uint32(width), last - start)
+        states, in_bin, overall = jax.lax.fori_loop(
+            start, stop, sweep, (carry[0], (empty, empty), carry[1])
+        )
+        return (states, overall), in_bin[0]
+
+    empty = jnp.zeros((effort.chains, layout.size), complex_dtype())
+    shapes = jax.eval_shape(lambda s: further(*step_chains(sampler, streams, s, 0)), states)
+    counters = jnp.zeros((effort.chains, size_of(layout.counters)), real_dtype())
+    zeros = empty, counters, jax.tree.map(jnp.zeros_like, shapes)
+    starts = np.arange(effort.warmup, effort.warmup + effort.sweeps, width, dtype=np.uint32)
+    (states, (overall, _)), bins = jax.lax.scan(one_bin, (states, (zeros, zeros)), starts)
+    return Tally(bins, overall[0], overall[1], width, effort.sweeps), overall[2], states.field

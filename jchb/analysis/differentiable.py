@@ -1,0 +1,262 @@
+"""A Monte Carlo estimate that JAX can differentiate.
+
+The chains are never differentiated: a table look-up has derivative zero almost everywhere, which
+is wrong without a sign of it. They run at the given couplings c₀, and the estimate is the ratio
+Σ O(c)·exp(S(c₀) − S(c)) / Σ exp(S(c₀) − S(c)), whose derivatives at c₀ are the connected
+correlators with ∂S/∂c. Those are taken in forward mode, so no sweep is ever stored.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import complex_dtype, is_traced, poison, pytree, real_dtype, rounding, static
+from jchb._inputs import as_choice
+from jchb._random import key_words
+from jchb.analysis import verdict
+from jchb.analysis.chains import WARMUP, Effort, checked_effort, run_traced
+from jchb.analysis.measuring import (
+    Layout,
+    Meter,
+    Observable,
+    checked_sampler,
+    columns_of,
+    default_names,
+    meter_for,
+)
+from jchb.analysis.record import Record, describe
+from jchb.analysis.result import Result
+from jchb.analysis.tally import Tally
+from jchb.analysis.truncation import truncation_bias
+from jchb.samplers.base import Info, Sampler
+
+
+def to_result(
+    sampler: Sampler, meter: Meter, effort: Effort, tally: Tally, fields: Array
+) -> Result:
+    """The full analysis, on the host, of a run made under `jit`."""
+    tally = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), tally)
+    setup, last = describe(sampler, meter, meter.layout(sampler), effort), np.asarray(fields)
+    return Result(Record(setup, tally, last, truncation=truncation_bias(sampler, meter, last[0])))
+
+
+@pytree
+class Diagnostics:
+    """What `expectation` saw. These are arrays, so they can be returned from `jit` and `vmap`.
+
+    `sound` is False if a chain was not finite, the residuals are grossly violated, many updates
+    were skipped, or the average phase is not resolved. The estimate is then NaN.
+    """
+
+    sound: Array
+    error: Array  # of the estimate, from a few long blocks
+    residual_pull: Array  # the largest Schwinger-Dyson residual, in errors
+    skipped_fraction: Array
+    _run: Any = dataclasses.field(repr=False)
+    _effort: Effort = static(repr=False)
+
+    def result(self) -> Result:
+        """Every observable and the full verdict. Call it outside `jit`, for one run at a time."""
+        if is_traced(self) or jnp.ndim(self.sound):
+            raise TypeError(
+                "result() needs the concrete diagnostics of one run: return them from jit, and "
+                "after vmap pick one with jax.tree.map(lambda leaf: leaf[i], diagnostics)"
+            )
+        sampler, meter, tally, fields = self._run
+        return to_result(sampler, meter, self._effort, tally, fields)
+
+
+class _Job(NamedTuple):
+    """The static half of a call."""
+
+    target: str | Callable[..., Any]  # a name, or a function of the field and what it closes over
+    varied: tuple[bool, ...]  # which couplings are differentiated
+    layout: Layout
+    effort: Effort
+
+
+def _shifted(leaves: list[Array], shift: Array) -> list[Array]:
+    """The leaves, moved by a real vector that has two entries for each complex number."""
+    moved = []
+    for leaf in leaves:
+        step, shift = shift[: leaf.size].reshape(leaf.shape), shift[leaf.size :]
+        if jnp.iscomplexobj(leaf):
+            step, shift = step + 1j * shift[: leaf.size].reshape(leaf.shape), shift[leaf.size :]
+        moved.append(leaf + step)
+    return moved
+
+
+def _flattened(leaves: list[Array]) -> Array:
+    parts = [p for x in leaves for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+    return jnp.concatenate([jnp.zeros(0), *(part.ravel() for part in parts)])
+
+
+def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
+    words, sampler, meter, closed_over = frozen
+    model = sampler.model
+    leaves, structure = jax.tree.flatten(model.couplings)
+    moved = _shifted(
+        [x for x, on in zip(leaves, job.varied, strict=True) if on] + closed_over, shift
+    )
+    leaves = [moved.pop(0) if on else x for x, on in zip(leaves, job.varied, strict=True)]
+    tilted = dataclasses.replace(model, couplings=jax.tree.unflatten(structure, leaves))
+
+    def change(field: Array) -> Array:
+        action = tilted.action(field, meter.table)
+        return action - jax.lax.stop_gradient(action)
+
+    def value(field: Array) -> Array:
+        if isinstance(job.target, str):
+            return jnp.asarray(meter.values(tilted, field)[job.target], complex_dtype())
+        return jnp.asarray(job.target(field, *moved), complex_dtype())
+
+    def reweighted(warm: Any) -> Callable[[Any, Info], Any]:
+        # ∂S is extensive. Its typical value cancels in the ratio, but would take digits with it.
+        typical = jnp.mean(jax.vmap(change)(warm.field))
+
+        def terms(states: Any, info: Info) -> tuple[Array, Array]:
+            weights = info.weight * jnp.exp(typical - jax.vmap(change)(states.field))
+            return jax.vmap(lambda w, field: w * value(field))(weights, states.field), weights
+
+        return terms
+
+    tally, (top, bottom), fields = run_traced(
+        words, sampler, meter, job.layout, job.effort, reweighted
+    )
+    return top.sum(axis=0) / bottom.sum(), (tally, fields, top, bottom)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _taylor_terms(
+    job: _Job, order: int, shift: Array, frozen: Any
+) -> tuple[tuple[Array, ...], Any]:
+    def with_lower(function: Callable[..., Any]) -> Callable[..., Any]:
+        def one_more(shift: Array) -> tuple[Array, Any]:
+            def both(shift: Array) -> tuple[Array, Any]:
+                top, (lower, run) = function(shift)
+                return top, ((*lower, top), run)
+
+            return jax.jacfwd(both, has_aux=True)(shift)
+
+        return one_more
+
+    def function(shift: Array) -> tuple[Array, Any]:
+        value, run = _estimate(job, shift, frozen)
+        return value, ((), run)
+
+    for _ in range(order):
+        function = with_lower(function)  # type: ignore[assignment]
+    top, (lower, run) = function(shift)
+    return (*lower, top), run
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _taylor(job: _Job, order: int, shift: Array, frozen: Any) -> tuple[tuple[Array, ...], Any]:
+    """The estimate and its derivatives up to `order`. Differentiating it asks for one more."""
+    return _taylor_terms(job, order, shift, frozen)
+
+
+@_taylor.defjvp
+def _taylor_jvp(job: _Job, order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    terms, run = _taylor(job, order + 1, *primals)
+    slopes = tuple(term @ tangents[0].astype(term.dtype) for term in terms[1:])
+    return (terms[:-1], run), (slopes, jax.tree.map(jnp.zeros_like, run))
+
+
+def _block_errors(tally: Tally) -> tuple[Array, Array, Array, Array, int]:
+    """Means and errors of the ratios, the mean weight and its error, from about 32 long blocks."""
+    bins, chains, columns = tally.bins.shape
+    groups = min(bins, -(-32 // chains))
+    group = np.arange(bins) * groups // bins
+    blocks = jax.ops.segment_sum(tally.bins, group, groups).reshape(-1, columns)
+    lengths = np.repeat(np.bincount(group, tally.counts), chains).astype(real_dtype())
+
+    def ratio(top: Array, bottom: Any) -> tuple[Array, Array]:
+        mean = top.sum(axis=0) / bottom.sum()
+        deviations = (top - mean[None] * bottom[:, None]) / bottom.sum()
+        squares = jax.lax.complex(deviations.real**2, deviations.imag**2).sum(axis=0)
+        scale = len(top) / (len(top) - 1) if len(top) > 1 else np.nan
+        return mean, jax.lax.complex(jnp.sqrt(scale * squares.real), jnp.sqrt(scale * squares.imag))
+
+    return *ratio(blocks, blocks[:, 0]), *ratio(blocks[:, :1], lengths), len(blocks)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _inspect(layout: Layout, residuals: tuple[str, ...], tally: Tally) -> tuple[Array, ...]:
+    """The grossest checks of the verdict, in traceable form."""
+    mean, error, weight, weight_error, blocks = _block_errors(tally)
+    named = columns_of(layout.observables + layout.checks)
+    at = 1 + np.concatenate(
+        [named[name].ravel() for name in (*residuals, "cycle") if name in named]
+    )
+    pulls = [
+        abs(part(mean[at])) / (part(error[at]) + 20 * rounding()) for part in (jnp.real, jnp.imag)
+    ]
+    pull = jnp.nanmax(jnp.stack(pulls))
+    counters = {
+        name: tally.counters[:, i].mean() / tally.sweeps
+        for name, i in columns_of(layout.counters).items()
+    }
+    skipped = counters.get("outside", jnp.zeros(())) + counters.get("unrepresentable", 0)
+    harm = verdict.SKIP_BIAS * skipped + verdict.SOFTENED_BIAS * counters.get("softened", 0)
+    raw = 1 + np.array([named[name] for name in residuals])
+    sound = jnp.isfinite(tally.squares[:, raw]).all() & (harm < 0.01)
+    if blocks >= 16:
+        resolved = abs(weight[0]) > verdict.LEAST_PHASE * abs(weight_error[0]) / 2**0.5
+        # Chains that diverge have residuals as large as their errors, and both enormous.
+        tame = jnp.max(abs(error[raw])) < 1e6
+        sound &= (pull < verdict.FAILED_PULL) & resolved & tame
+    return sound, error, pull, skipped
+
+
+def expectation(
+    key: Array,
+    sampler: Sampler,
+    observable: str | Observable,
+    *,
+    chains: int = 20,
+    sweeps: int = 10_000,
+    warmup: int = WARMUP,
+    diagnostics: bool = False,
+) -> Any:
+    """⟨observable⟩, traceable, and differentiable to any order in the model's couplings.
+
+    `observable` is a default observable's name, or a function of the field. If the run is plainly
+    broken the value and its derivatives are NaN. With `diagnostics=True` the return value is
+    `(value, Diagnostics)`, as `has_aux` expects; `Diagnostics.result()` gives the full verdict.
+    """
+    effort, model = checked_effort(chains, sweeps, warmup), checked_sampler(sampler).model
+    target, closed_over, extras = observable, [], {}
+    if callable(observable):
+        field = jnp.zeros(model.field_shape, complex_dtype())
+        target, closed_over = jax.closure_convert(lambda field: observable(field), field)
+        if not is_traced(jax.make_jaxpr(lambda field: observable(field))(field).consts):
+            target, closed_over, extras = "observable", [], {"observable": observable}
+    else:
+        as_choice("observable", observable, default_names(model))
+    meter = meter_for(model, extras)
+    couplings = jax.tree.leaves(model.couplings)
+    job = _Job(target, tuple(map(is_traced, couplings)), meter.layout(sampler), effort)
+    flat = _flattened([*filter(is_traced, couplings), *closed_over])
+    frozen = jax.lax.stop_gradient((key_words(key), sampler, meter, list(closed_over)))
+    (value,), (tally, fields, top, bottom) = _taylor(
+        job, 0, flat - jax.lax.stop_gradient(flat), frozen
+    )
+    sound, errors, pull, skipped = _inspect(job.layout, model.residuals, tally)
+    if not diagnostics:
+        return poison(value, sound)
+    if isinstance(target, str):
+        error = errors[1 + columns_of(job.layout.observables)[target]]
+    else:
+        rows = jnp.concatenate([bottom[:, None], top.reshape(effort.chains, -1)], axis=1)
+        error = _block_errors(Tally(rows[None], None, None, effort.sweeps, effort.sweeps))[1][
+            1:
+        ].reshape(value.shape)
+    run = jax.lax.stop_gradient((*frozen[1:3], tally, fields))
+    return poison(value, sound), Diagnostics(sound, error, pull, skipped, run, effort)

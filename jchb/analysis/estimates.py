@@ -1,0 +1,197 @@
+"""A mean with its errors, and how one is made from binned sums."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jchb.analysis import errors
+from jchb.analysis.measuring import Layout, columns_of, size_of
+from jchb.analysis.tally import Tally
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimate:
+    """`error.real` is the error of `mean.real`, and `error.imag` that of `mean.imag`.
+
+    `tau` (the integrated autocorrelation time in sweeps, ½ if there is none), `effective_samples`
+    and `rhat` are for the worse of the two parts. `history` has a value for each chain and bin,
+    with weights and control variates folded in, so that its plain average is `mean`.
+    """
+
+    mean: Any
+    error: Any
+    tau: Any
+    effective_samples: Any
+    rhat: Any
+    history: np.ndarray = dataclasses.field(repr=False)
+
+    @property
+    def chain_means(self) -> np.ndarray:
+        return self.history.mean(axis=1)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        """One element, or a slice, of an array observable."""
+        index = index if isinstance(index, tuple) else (index,)
+        summaries = self.mean, self.error, self.tau, self.effective_samples, self.rhat
+        picked = [np.asarray(summary)[index][()] for summary in summaries]
+        return Estimate(*picked, self.history[(slice(None), slice(None), *index)])  # type: ignore[call-arg]
+
+    def __str__(self) -> str:
+        texts = np.vectorize(complex_with_error, otypes=[object])(self.mean, self.error)
+        return (
+            str(texts)
+            if np.ndim(self.mean) == 0
+            else np.array2string(texts, formatter={"all": str}, separator=", ")
+        )
+
+    __repr__ = __str__
+
+
+def with_error(value: float, error: float) -> str:
+    """`0.07132(3)`: the error in the last digits, two of them if it starts with 1 or 2."""
+    if not (math.isfinite(value) and math.isfinite(error)):
+        return f"{value:.6g}(?)" if math.isfinite(value) else "nan"
+    if error == 0:
+        return f"{value + 0.0:.10g}"
+    place = math.floor(math.log10(error))
+    place -= error / 10.0**place < 2.95
+    digits = round(error / 10.0**place)
+    if -10 <= place <= 0 and abs(value) < 1e7:
+        return f"{round(value, -place) + 0.0:.{-place}f}({digits})"
+    power = max(math.floor(math.log10(max(abs(value), error))), place)
+    return f"{round(value / 10.0**power, power - place) + 0.0:.{power - place}f}({digits})e{power}"
+
+
+def complex_with_error(mean: complex, error: complex) -> str:
+    imaginary = with_error(mean.imag, error.imag)
+    sign = "-" if imaginary.startswith("-") else "+"
+    return f"{with_error(mean.real, error.real)} {sign} {imaginary.lstrip('-')}i"
+
+
+def parts(values: np.ndarray) -> np.ndarray:
+    """Complex columns as twice as many real ones."""
+    return np.ascontiguousarray(values, complex).view(float)
+
+
+def _joined(values: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(values, float).view(complex)
+
+
+def _worse(values: np.ndarray) -> np.ndarray:
+    return np.maximum(values[..., ::2], values[..., 1::2])
+
+
+def from_history(history: np.ndarray) -> Estimate:
+    """The estimate of a quantity computed linearly, bin by bin, from others' histories."""
+    with np.errstate(all="ignore"):
+        error = errors.mean_error(parts(history.reshape(*history.shape[:2], -1))).error
+    mean = history.mean(axis=(0, 1))
+    blank = np.full(np.shape(mean), np.nan)[()]
+    return Estimate(mean, _joined(error).reshape(np.shape(mean))[()], blank, blank, blank, history)
+
+
+def _ratios(layout: Layout, sums: np.ndarray) -> np.ndarray:
+    """⟨O⟩ = N/D and its derivatives, from those of N and D. Weight columns are left as they are."""
+    plain, *slopes = layout.blocks(sums)
+    norm, found = plain[..., :1], [plain / plain[..., :1]]
+    if slopes:
+        value = found[0][..., : slopes[0].shape[-1]]
+        found.append((slopes[0] - value * slopes[0][..., :1]) / norm)
+    if len(slopes) > 1:
+        lower = 2 * found[1] * slopes[0][..., :1] + value * slopes[1][..., :1]
+        found.append((slopes[1] - lower) / norm)
+    return np.concatenate(found, axis=-1)
+
+
+class Analysis:
+    """Every column of a tally, analysed. Call it under `np.errstate(all="ignore")`.
+
+    `kept` marks the (chain, bin) pairs to use. `rounding` is the epsilon of the run's precision.
+    """
+
+    def __init__(self, tally: Tally, layout: Layout, rounding: float, kept: np.ndarray) -> None:
+        self.layout, self.rounding = layout, rounding
+        self.bins = np.swapaxes(tally.bins, 0, 1) * kept[..., None]
+        self.counts = tally.counts * kept
+        self.sweeps = self.counts.sum()
+        # Bins much longer than the autocorrelation cannot be strongly anticorrelated.
+        self.least_time = 0.25 if tally.width >= 8 else 0.05
+        history = errors.jackknife(functools.partial(_ratios, layout), self.bins)
+
+        # Times and R̂ describe the chains, so they are taken from what is summed, before any ratio.
+        summed = parts(self.averaged(self.bins))
+        everything = tally.sweeps * len(self.bins)
+        second = parts(tally.squares.sum(axis=0)) / everything
+        variance = second - (parts(tally.bins.sum(axis=(0, 1))) / everything) ** 2
+        size = np.repeat(_worse(second), 2)
+        variance = np.where(
+            variance > np.maximum(1e-11 * size, (20 * rounding) ** 2 * (1 + size)), variance, 0
+        )
+        spread = errors.mean_error(summed, self.least_time)
+        self.deviation = np.sqrt(variance)
+        self.settled = spread.settled | (variance == 0)
+        times = np.where(variance > 0, spread.error**2 * self.sweeps / (2 * variance), 0)
+        tau = np.where(
+            _worse(variance) > 0, _worse(times), np.where(np.isfinite(_worse(second)), 0.5, np.nan)
+        )
+        overlap = abs(self.bins[..., 0].sum() / self.sweeps) ** 2 / second[:2].sum()
+        # A chain that never moves has shown one configuration, however long it ran.
+        self.frozen = _still(tally)
+        effective = self.sweeps / (2 * np.maximum(tau, 0.5)) * overlap
+        effective = np.minimum(effective, (~self.frozen).sum() * tally.sweeps + self.frozen.sum())
+        rhat = _worse(errors.split_rhat(summed, variance))
+        self.plain = self._estimate(history, (tau, effective, rhat))
+
+    def averaged(self, sums: np.ndarray) -> np.ndarray:
+        """Pseudo-values of the average per sweep of (chains, bins, columns) sums."""
+        stacked = np.concatenate([self.counts[..., None], sums], axis=-1)
+        return errors.jackknife(lambda total: total[..., 1:] / total[..., :1], stacked)
+
+    def _estimate(self, history: np.ndarray, summaries: tuple[np.ndarray, ...]) -> Estimate:
+        error = errors.mean_error(parts(history), self.least_time).error
+        return Estimate(history.mean(axis=(0, 1)), _joined(error), *summaries, history)  # type: ignore[call-arg]
+
+    def columns(self, order: int = 0) -> dict[str, np.ndarray]:
+        """Where each observable, or its derivative, is among all the columns."""
+        block = 1 + size_of(self.layout.observables)
+        first = 1 + (self.layout.plain_size + (order - 1) * block if order else 0)
+        return {name: first + at for name, at in columns_of(self.layout.observables).items()}
+
+    def check_columns(self) -> dict[str, np.ndarray]:
+        first = 1 + size_of(self.layout.observables)
+        return {name: first + at for name, at in columns_of(self.layout.checks).items()}
+
+    def improved(self, residuals: list[str]) -> Estimate:
+        """`plain`, with the Schwinger-Dyson residuals as control variates wherever they help.
+
+        The residuals themselves stay raw: the verdict rests on them.
+        """
+        plain, columns = self.plain, self.columns()
+        raw = np.array([columns[name] for name in residuals], int)
+        others = np.setdiff1d(np.arange(1, 1 + size_of(self.layout.observables)), raw)
+        controls = parts(plain.history[..., raw])
+        controls = controls[..., controls.std(axis=(0, 1)) > max(self.rounding, 1e-10)]
+        if self.counts.size < 100 or not controls.size or not np.isfinite(plain.mean[raw]).all():
+            return plain
+        before = parts(plain.history[..., others])
+        after = errors.controlled(before, controls)
+        error = errors.mean_error(after, self.least_time).error
+        error = np.maximum(error, 20 * self.rounding * np.repeat(abs(plain.mean[others]), 2))
+        helps = error < 0.9 * parts(plain.error[others])
+        history, total = plain.history.copy(), plain.error.copy()
+        history[..., others] = _joined(np.where(helps, after, before))
+        total[others] = _joined(np.where(helps, error, parts(plain.error[others])))
+        return dataclasses.replace(
+            plain, mean=history.mean(axis=(0, 1)), error=total, history=history
+        )
+
+
+def _still(tally: Tally) -> np.ndarray:
+    """The chains whose measurements have not changed since the middle of the run."""
+    means = (tally.bins / tally.counts[:, None, None])[len(tally.bins) // 2 :]
+    if len(means) < 2:
+        return np.zeros(tally.bins.shape[1], bool)
+    return np.all(abs(means - means[0]) <= 1e-6 * abs(means[0]), axis=(0, 2))

@@ -1,0 +1,62 @@
+"""Histories for ArviZ and pyerrors.
+
+They are jackknife pseudo-values, so the weights of a reweighted run are already in them: their
+plain mean and error are those of the weighted ratio.
+"""
+
+import importlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jchb.analysis.estimates import Estimate
+
+
+def _package(name: str, summary: dict[str, Any]) -> Any:
+    if summary["verdict"] != "ok":
+        reasons = " ".join(summary["reasons"])
+        warnings.warn(
+            f"exporting a result whose verdict is {summary['verdict']}: {reasons}", stacklevel=4
+        )
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"this export needs {name}: pip install {name}") from error
+
+
+def to_arviz(estimates: Mapping[str, Estimate], summary: dict[str, Any], width: int) -> Any:
+    arviz = _package("arviz", summary)
+    draws = {
+        f"{name}_{part}": getattr(estimate.history, part)
+        for name, estimate in estimates.items()
+        for part in ("real", "imag")
+    }
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(posterior=draws)
+    else:
+        data = arviz.from_dict({"posterior": draws})
+    data.posterior.attrs.update(
+        verdict=summary["verdict"],
+        sweeps_per_draw=width,
+        reweighted=int(summary["average_phase"] is not None),
+        draws="jackknife pseudo-values of bins: their means and errors are meaningful, quantiles not",
+    )
+    return data
+
+
+def to_pyerrors(estimate: Estimate, ensemble: str, summary: dict[str, Any]) -> Any:
+    pyerrors = _package("pyerrors", summary)
+    names = [f"{ensemble}|r{chain}" for chain in range(len(estimate.history))]
+
+    def real(history: np.ndarray) -> Any:
+        observable = pyerrors.Obs(list(history), names)
+        observable.reweighted = summary["average_phase"] is not None
+        return observable
+
+    exported = np.empty(np.shape(estimate.mean), object)
+    for index in np.ndindex(exported.shape):
+        history = estimate[index].history
+        exported[index] = pyerrors.CObs(real(history.real), real(history.imag))
+    return exported[()]

@@ -1,0 +1,173 @@
+"""The result of a run: estimates by name, and a verdict on them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jchb._inputs import as_choice, as_count, as_positive, unknown_name
+from jchb.analysis import export, report
+from jchb.analysis.estimates import Analysis, Estimate, from_history
+from jchb.analysis.measuring import columns_of
+from jchb.analysis.record import Record, pair
+from jchb.analysis.verdict import Evidence, Finding, judge, overall
+from jchb.samplers.criteria import CUTOFFS, DRIFT_EDGES
+
+
+class RemovedBatch(NamedTuple):
+    chain: int
+    first_sweep: int
+    sweeps: int
+    sigmas: float
+
+
+class Result(Mapping[str, Estimate]):
+    """A mapping from the names of observables to their `Estimate`, with a verdict.
+
+    Attributes:
+        verdict: "ok", "suspect" or "failed".
+        reasons: why it is not "ok", and what to try.
+        plain: the estimates without control variates.
+        path: which update ran, such as "table"; `settings` has the rest.
+        skipped_fraction, softened_fraction: of the heat bath's updates.
+        average_phase: an `Estimate` under reweighting, else None.
+        diagnostics: the sampler's own records, such as Langevin's runaways and boundary terms.
+        fields: the last configuration of each chain.
+        configurations: (chains, kept, *shape) if they were asked for, else None.
+        removed: the batches that `without_outliers` took out.
+    """
+
+    def __init__(self, record: Record, removed: tuple[RemovedBatch, ...] = ()) -> None:
+        self._record, self.removed = record, removed
+        setup, tally, layout = record.setup, record.tally, record.layout
+        self.settings: dict[str, Any] = setup["sampler"]
+        self.path: str = self.settings["path"]
+        self.chains: int = setup["chains"]
+        self.sweeps: int = tally.sweeps
+        self.bin_width: int = tally.width
+        self.fields, self.configurations = record.fields, record.configurations
+        self.seconds, self.interrupted = record.seconds, record.interrupted
+        counters = {
+            name: tally.counters[:, at] / tally.sweeps
+            for name, at in columns_of(layout.counters).items()
+        }
+        kept = np.ones((self.chains, len(tally.bins)), bool)
+        for batch in removed:
+            kept[batch.chain, batch.first_sweep // tally.width] = False
+        with np.errstate(all="ignore"):
+            self._analysis = analysis = Analysis(
+                tally, layout, float(np.finfo(setup["precision"]).eps), kept
+            )
+            reported = analysis.improved(setup["model"]["residuals"])
+            self.average_phase = None
+            if "modulus" in counters:
+                phases = analysis.averaged(analysis.bins[..., :1])[..., 0]
+                self.average_phase = from_history(phases / counters["modulus"].mean())
+            evidence = Evidence(record, analysis, reported, counters, self.average_phase)
+            self._findings = judge(evidence)
+        if removed:
+            self._findings.append(Finding(False, (
+                f"{len(removed)} outlying batch(es) were removed on request. Rare events can carry "
+                "part of an average: quote the full result beside this one."
+            )))  # fmt: skip
+        self.verdict = overall(self._findings)
+        self.reasons = [finding.reason for finding in self._findings]
+        self._estimates = {name: reported[at] for name, at in analysis.columns().items()}
+        self.plain = {name: analysis.plain[at] for name, at in analysis.columns().items()}
+        self.skipped_fraction = evidence.fraction("outside") + evidence.fraction("unrepresentable")
+        self.softened_fraction = evidence.fraction("softened")
+        checks = {name: analysis.plain[at] for name, at in analysis.check_columns().items()}
+        self.diagnostics: dict[str, Any] = counters | checks
+        if "drift" in counters:
+            self.diagnostics |= {"drift_edges": DRIFT_EDGES.copy(), "cutoffs": CUTOFFS.copy()}
+            self.diagnostics["runaway"] = counters["runaway"] > 0
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self._estimates:
+            raise KeyError(unknown_name("observable", name, self._estimates))
+        return self._estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._estimates)
+
+    def __len__(self) -> int:
+        return len(self._estimates)
+
+    def derivative(self, name: str, order: int = 1) -> Estimate:
+        """∂ⁿ⟨name⟩ in the coupling that `sample(derivatives=n, wrt=...)` named."""
+        if as_count(order, "order") > self._analysis.layout.derivatives:
+            raise ValueError(
+                f"that derivative was not measured: pass derivatives={order} to sample"
+            )
+        return self._analysis.plain[
+            self._analysis.columns(order)[as_choice("observable", name, self)]
+        ]
+
+    def without_outliers(self, sigmas: float = 8.0, observable: str = "I1") -> "Result":
+        """The paper's cut: drop the batches in which Re `observable` is `sigmas` deviations off.
+
+        A batch is a bin of `bin_width` sweeps. The new result lists them in `removed`, and is
+        never "ok" if there are any.
+        """
+        history = self.plain[as_choice("observable", observable, self)].history.real
+        if history.ndim != 2:
+            raise ValueError(f"outliers are judged by a scalar observable, and {observable} is not")
+        with np.errstate(all="ignore"):
+            distances = abs(history - history.mean()) / history.std()
+        counts = self._record.tally.counts
+        found = [
+            RemovedBatch(
+                int(chain), int(at) * self.bin_width, int(counts[at]), float(distances[chain, at])
+            )
+            for chain, at in np.argwhere(distances > as_positive(sigmas, "sigmas"))
+        ]
+        return Result(self._record, (*self.removed, *found))
+
+    def _rows(self) -> dict[str, Estimate]:
+        """Everything that a report lists."""
+        rows, wrt = dict(self), self._record.setup["wrt"]
+        for order in range(1, self._analysis.layout.derivatives + 1):
+            power = "²" if order == 2 else ""
+            rows |= {f"∂{power}{name}/∂{wrt}{power}": self.derivative(name, order) for name in self}
+        return rows
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jchb run --json` prints: complex numbers as [re, im], None where not finite."""
+
+        def entry(estimate: Estimate) -> dict[str, Any]:
+            real = {
+                key: np.asarray(getattr(estimate, key)).tolist()
+                for key in ("tau", "effective_samples", "rhat")
+            }
+            return {"mean": pair(estimate.mean), "error": pair(estimate.error), **real}
+
+        setup, phase = self._record.setup, self.average_phase
+        return report.strict({
+            "observables": {name: entry(estimate) for name, estimate in self._rows().items()},
+            "verdict": self.verdict,
+            "reasons": self.reasons,
+            "seconds": self.seconds,
+            "model": {key: setup["model"][key] for key in ("name", "shape", "couplings")},
+            "sampler": self.settings,
+            "chains": self.chains,
+            "sweeps": self.sweeps,
+            "skipped_fraction": self.skipped_fraction,
+            "softened_fraction": self.softened_fraction,
+            "average_phase": phase and {"mean": pair(phase.mean), "error": pair(phase.error)},
+            "removed": [batch._asdict() for batch in self.removed],
+            "interrupted": self.interrupted,
+        })  # fmt: skip
+
+    def to_arviz(self) -> Any:
+        """The histories, as `name_real` and `name_imag`, in ArviZ's container. A draw is a bin."""
+        return export.to_arviz(self, self.to_dict(), self.bin_width)
+
+    def to_pyerrors(self, name: str, ensemble: str = "jchb") -> Any:
+        """A `pyerrors.CObs`, or an array of them, with a replica for each chain."""
+        return export.to_pyerrors(self[name], ensemble, self.to_dict())
+
+    def __repr__(self) -> str:
+        return report.text(self.to_dict(), self._rows(), self.average_phase)
+
+    def _repr_html_(self) -> str:
+        return report.html(self.to_dict(), self._rows(), self.average_phase)

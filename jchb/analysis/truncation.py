@@ -1,0 +1,43 @@
+"""How much an observable suffers from the moments that a table's atoms do not match."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import on_host
+from jchb.analysis.measuring import Meter, Observable
+from jchb.samplers.base import Sampler
+
+
+def truncation_bias(sampler: Sampler, meter: Meter, field: np.ndarray) -> dict[str, float]:
+    """Vary a site over the atoms and over the exact weight, and add up the difference over sites.
+
+    Only users' observables are looked at; the residuals stand guard over the default ones.
+    """
+    update, model = getattr(sampler, "update", None), sampler.model
+    if not (meter.extras and hasattr(update, "error_rule") and np.isfinite(field).all()):
+        return {}
+    count = int(np.clip(2e6 // model.volume, 1, min(model.volume, 16)))
+    sites = np.linspace(0, model.volume, count, endpoint=False).astype(int)
+    flat = np.asarray(field, complex).reshape(model.volume, model.width)
+
+    def bias(function: Observable, component: int) -> float:
+        points, weights = update.error_rule(model, component)  # type: ignore[union-attr]
+
+        def total(flat: Array) -> Array:
+            def change(at: tuple[Array, Array, Array]) -> Array:
+                varied = flat.at[at[0], component].set(at[1]).reshape(model.field_shape)
+                return at[2] * (jnp.asarray(function(varied), complex) - before)
+
+            before = jnp.asarray(function(flat.reshape(model.field_shape)), complex)
+            cases = np.repeat(sites, len(points)), np.tile(points, count), np.tile(weights, count)
+            return jax.lax.scan(lambda sum_, at: (sum_ + change(at), None), 0 * before, cases)[0]
+
+        with on_host():
+            return float(np.max(np.abs(jax.jit(total)(flat)), initial=0)) * model.volume / count
+
+    return {
+        name: float(np.nan_to_num(sum(bias(function, c) for c in range(model.width))))
+        for name, function in meter.extras
+    }

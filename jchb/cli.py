@@ -1,0 +1,175 @@
+"""The `jchb` command."""
+
+import argparse
+import contextlib
+import dataclasses
+import io
+import json
+import os
+import re
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+from jchb._inputs import as_choice, as_count, parse_complex, unknown_name
+from jchb._version import __version__
+from jchb.analysis.chains import WARMUP, checked_effort
+from jchb.models.free import gaussian
+from jchb.models.quartic import phi4
+from jchb.models.rotor import xy
+from jchb.run import reproduce
+from jchb.run.cache import heat_bath
+from jchb.run.sampling import sample
+from jchb.samplers.drift import langevin
+from jchb.samplers.metropolis import reweighting
+
+__all__ = ["main"]
+
+_METHODS: dict[str, Any] = {
+    "heat-bath": heat_bath,
+    "langevin": langevin,
+    "reweighting": reweighting,
+}
+_MODELS: dict[str, Any] = {"phi4": phi4, "gaussian": gaussian, "xy": xy}
+_EPILOG = "exit status: 0 ok or suspect, 1 failed, 2 bad input, 130 interrupted"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+
+def _parser() -> tuple[_Parser, dict[str, _Parser]]:
+    parser = _Parser(prog="jchb", description="Monte Carlo with complex weights.", epilog=_EPILOG)
+    parser.add_argument("--version", action="version", version=f"jchb {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="{run,reproduce}")
+    options: dict[str, Any] = {"epilog": _EPILOG, "allow_abbrev": False}
+    run = commands.add_parser("run", help="sample a model; print averages and a verdict", **options)
+    table = commands.add_parser(
+        "reproduce", help="redo the main table of Salcedo's paper", **options
+    )
+
+    def value(command: _Parser, flag: str, default: Any, meaning: str) -> None:
+        shown = "" if default is None else f" (default: {default})"
+        command.add_argument(flag, default=default, help=meaning + shown)
+
+    value(run, "--model", "phi4", ", ".join(_MODELS))
+    value(run, "--shape", "8x8x8", "the lattice, such as 8x8x8 or 8^3")
+    value(run, "--beta", None, "the coupling, such as 0.3+0.6i (default: 0.5i; 0.2 for xy)")
+    value(run, "--mu", None, "the chemical potential of xy (default: 0)")
+    value(run, "--method", "heat-bath", ", ".join(_METHODS))
+    value(run, "--chains", 20, "independent chains")
+    value(run, "--sweeps", 10_000, "measured sweeps for each chain")
+    value(run, "--warmup", WARMUP, "sweeps before those")
+    value(run, "--start", "mixed", "hot, cold or mixed")
+    value(run, "--checkpoint", None, "a file to save to as it goes; the same command resumes")
+    value(run, "--checkpoint-seconds", 30, "time between saves")
+    value(table, "--rows", "all", ", ".join(reproduce.GROUPS))
+    value(table, "--sweeps", None, "measured sweeps for each chain, instead of the quick default")
+    table.add_argument("--full", action="store_true", help="the paper's 20 runs of 10⁵ sweeps")
+    for command in (run, table):
+        value(command, "--seed", 0, "of the random numbers")
+        command.add_argument("--json", action="store_true", help="print strict JSON")
+    return parser, {"run": run, "reproduce": table}
+
+
+def _parse(words: Sequence[str]) -> argparse.Namespace | None:
+    parser, commands = _parser()
+    if not words:
+        parser.print_help()
+        return None
+    if not words[0].startswith("-"):
+        as_choice("command", words[0], commands)
+    # argparse would take -0.5i for a flag, and an unquoted 0.3 + 0.6i for three arguments.
+    joined: list[str] = []
+    for word in words:
+        last = joined[-1] if joined else ""
+        if (
+            word.startswith("--")
+            or word == "-h"
+            or not re.match("--(beta|mu|shape|seed)(=|$)", last)
+        ):
+            joined.append(word)
+        else:
+            joined[-1] += (" " if "=" in last else "=") + word
+    arguments, rest = parser.parse_known_args(joined)
+    if rest:
+        flags = re.findall(r"--[\w-]+", commands.get(arguments.command, parser).format_usage())
+        raise ValueError(unknown_name("argument", rest[0].split("=")[0], flags))
+    return arguments
+
+
+def _key(seed: Any) -> jax.Array:
+    if as_count(seed, "seed", least=0) >= 2**63:
+        raise ValueError(f"seed must be below 2^63, not {seed}")
+    return jax.random.key(as_count(seed, "seed", least=0))
+
+
+def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
+    began = time.perf_counter()
+    name = as_choice("model", arguments.model, _MODELS)
+    method = _METHODS[as_choice("method", arguments.method, _METHODS)]
+    if arguments.mu is not None and name != "xy":
+        raise ValueError(f"--mu belongs to --model xy, and {name} has no chemical potential")
+    beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
+    model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
+    effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
+    interval = parse_complex(str(arguments.checkpoint_seconds), "--checkpoint-seconds").real
+    key, sampler = _key(arguments.seed), method(model)
+    building = time.perf_counter() - began
+    options = {"checkpoint": arguments.checkpoint, "checkpoint_seconds": interval, "progress": True}
+    result = sample(key, sampler, **dataclasses.asdict(effort), **options)
+    summary = result.to_dict()
+    summary["seconds"]["setup"] += building
+    times = "{setup:.1f} s of setup, {sampling:.1f} s of sampling".format(**summary["seconds"])
+    status = 130 if result.interrupted else int(result.verdict == "failed")
+    return summary, f"{result}\n{times}", status
+
+
+def _reproduce(arguments: argparse.Namespace) -> tuple[Any, str, int]:
+    if arguments.full and arguments.sweeps is not None:
+        raise ValueError("--full sets the number of sweeps: give it or --sweeps, not both")
+    sweeps = reproduce.FULL_SWEEPS if arguments.full else arguments.sweeps
+    summary = reproduce.main_table(_key(arguments.seed), arguments.rows, sweeps)
+    return summary, reproduce.as_text(summary), 0
+
+
+def _configure() -> None:
+    """Float64, and a device for each core: XLA's own threads do not speed up a sweep."""
+    jax.config.update("jax_enable_x64", True)
+    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
+        "XLA_FLAGS", ""
+    )
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if not chosen:
+        with contextlib.suppress(RuntimeError):  # JAX is already running, in a caller's process
+            jax.config.update("jax_num_cpu_devices", cores or 1)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    try:
+        arguments = _parse(sys.argv[1:] if words is None else words)
+        if arguments is None:
+            return 0
+        _configure()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"jchb: {message}", file=sys.stderr
+            )
+            summary, text, status = (_run if arguments.command == "run" else _reproduce)(arguments)
+    except (ValueError, OSError) as error:
+        print(f"jchb: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jchb: interrupted", file=sys.stderr)
+        return 130
+    print(json.dumps(summary, allow_nan=False) if arguments.json else text)
+    return status

@@ -1,0 +1,220 @@
+"""Pictures. Each function draws on `ax`, or on new axes, and returns them. Needs matplotlib."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jchb._inputs import as_choice
+from jchb.analysis.result import Result
+from jchb.analysis.scanning import Scan
+from jchb.models.base import Model
+from jchb.models.profile import profile
+from jchb.representations import Representation
+from jchb.samplers.fillings import conditionals, norm_zeros
+from jchb.samplers.tabulated import on_site_potential, resolving_grid
+
+__all__ = ["branches", "clouds", "history", "representation", "scan", "sources"]
+
+
+def _axes(ax: Any, x: str, y: str) -> Any:
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ModuleNotFoundError as error:
+            raise ImportError("jchb.plot needs matplotlib: pip install matplotlib") from error
+        ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
+    ax.set_xlabel(_literal(x))
+    ax.set_ylabel(_literal(y))
+    return ax
+
+
+def _literal(text: str) -> str:
+    """Matplotlib would read a pair of dollar signs in a user's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _part(part: str, name: str) -> tuple[Callable[[Any], Any], str]:
+    real = as_choice("part", part, ("real", "imag")) == "real"
+    return (np.real, f"Re {name}") if real else (np.imag, f"Im {name}")
+
+
+def _scalar(result: Result, name: str) -> Any:
+    if np.ndim(result[name].mean):
+        raise ValueError(f"{name} is an array: plot result[{name!r}].mean and .error directly")
+    return result[name]
+
+
+def representation(built: Representation, *, variable: int = 0, ax: Any = None) -> Any:
+    """Branches, atoms or a path on the complex plane, with a marker's area showing its weight."""
+    ax, weights = _axes(ax, "Re z", "Im z"), np.asarray(built.weights)
+    points = np.asarray(built.points).reshape(len(weights), -1)[:, variable]
+    ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    if built.kind == "explicit":
+        draws = np.asarray(built.sample(jax.random.key(0), 4000))
+        ax.scatter(draws.real, draws.imag, s=2, alpha=0.4, linewidths=0)
+        return ax
+    points, where = np.unique(points, return_inverse=True)
+    weights = np.bincount(where, weights)
+    shown = weights > (0 if built.kind == "atoms" else 1e-3 * weights.max())
+    sizes = (250 if built.kind == "atoms" else 60) * weights[shown] / weights.max()
+    ax.scatter(
+        points[shown].real, points[shown].imag, s=sizes + 4 * (built.kind == "atoms"), linewidths=0
+    )
+    return ax
+
+
+def branches(built: Representation, *, ax: Any = None) -> Any:
+    """The densities Q₁(x) and Q₂(x) of a two-branch representation in one variable."""
+    if built.kind != "two branches" or built.points.ndim != 1:
+        raise ValueError("branches takes a result of two_branches, in one variable")
+    ax = _axes(ax, "x", "Q(x)")
+    points, density = (
+        np.asarray(a).reshape(2, -1) for a in (built.points, built.weights / built.cell)
+    )
+    inside = np.flatnonzero(density.max(axis=0) > 1e-3 * density.max())
+    shown = slice(inside[0], inside[-1] + 1)
+    for z, q, style in zip(points, density, ("-", "--"), strict=True):
+        ax.plot(z[shown].real, q[shown], style, label=f"Im z = {z[0].imag:.3g}")
+    ax.legend()
+    return ax
+
+
+def clouds(
+    results: Result | Mapping[str, Result],
+    name: str,
+    *,
+    exact: complex | None = None,
+    ax: Any = None,
+) -> Any:
+    """Each chain's mean on the complex plane, and the ellipse that holds 68% of such a cloud."""
+    ax = _axes(ax, f"Re {name}", f"Im {name}")
+    labelled = {results.settings["method"]: results} if isinstance(results, Result) else results
+    circle = np.sqrt(-2 * np.log(1 - 0.68)) * np.exp(1j * np.linspace(0, 2 * np.pi, 100))
+    for (label, result), marker in zip(labelled.items(), "osD^v<>" * len(labelled), strict=False):
+        means = _scalar(result, name).chain_means
+        means = means[np.isfinite(means)]
+        text = _literal(f"{label} ({result.verdict})")
+        (dots,) = ax.plot(means.real, means.imag, marker, markersize=4, label=text)
+        if len(means) > 2:
+            variances, directions = np.linalg.eigh(np.cov(means.real, means.imag))
+            x, y = (
+                directions * np.sqrt(abs(variances))[None, :] @ np.stack([circle.real, circle.imag])
+            )
+            ax.plot(x + means.mean().real, y + means.mean().imag, color=dots.get_color())
+    if exact is not None:
+        ax.plot(np.real(exact), np.imag(exact), "k+", markersize=14, label="exact")
+    ax.locator_params(nbins=5)
+    ax.legend()
+    return ax
+
+
+def history(result: Result, name: str, *, part: str = "real", ax: Any = None) -> Any:
+    """Batch means against sweeps, without control variates: each chain, and their average."""
+    pick, label = _part(part, name)
+    _scalar(result, name)
+    ax, values = _axes(ax, "sweep", label), pick(result.plain[name].history)
+    sweeps = (np.arange(values.shape[1]) + 0.5) * result.bin_width
+    full = slice(max(result.sweeps // result.bin_width, 1))
+    ax.plot(sweeps[full], values.T[full], color="C0", alpha=0.25, linewidth=0.6)
+    ax.plot(sweeps[full], values.mean(axis=0)[full], color="k", label="all chains")
+    ax.legend()
+    return ax
+
+
+def scan(
+    runs: Scan,
+    name: str,
+    *,
+    part: str = "real",
+    exact: Callable[[Any], Any] | None = None,
+    ax: Any = None,
+) -> Any:
+    """An observable against the scanned β, with `exact(β)` as a curve. Hollow points are not "ok"."""
+    pick, label = _part(part, name)
+    values = runs.values.astype(complex)
+    along, axis = _part("real" if np.ptp(values.real) >= np.ptp(values.imag) else "imag", "β")
+    ax, means, errors = _axes(ax, axis, label), pick(runs[name].mean), pick(runs[name].error)
+    if exact is not None:
+        ordered = values[np.argsort(along(values))]
+        fine = np.interp(np.linspace(0, len(values) - 1, 60), np.arange(len(values)), ordered)
+        ax.plot(
+            along(fine),
+            [pick(complex(exact(beta))) for beta in fine],
+            "k",
+            linewidth=1,
+            label="exact",
+        )
+    for verdict, style in {"ok": "C0o", "suspect": "C1s", "failed": "C3X"}.items():
+        chosen = np.array(runs.verdicts) == verdict
+        if chosen.any():
+            face = None if verdict == "ok" else "none"
+            ax.errorbar(
+                along(values[chosen]),
+                means[chosen],
+                errors[chosen],
+                fmt=style,
+                mfc=face,
+                label=verdict,
+            )
+    ax.legend()
+    return ax
+
+
+def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None) -> Any:
+    """The visited b of the conditional exp(−V − b·x), over its norm and that norm's zeros.
+
+    A run is hard when the cloud reaches a zero. It shows the last fields, or the configurations if
+    `sample(keep_every=...)` kept any.
+    """
+    potential = on_site_potential(model, component) if model.conditional == "linear" else None
+    if potential is None or result.fields.shape[1:] != model.field_shape:
+        raise ValueError(
+            "sources takes a result and its model, an on-site potential with linear couplings"
+        )
+    kept = result.configurations
+    fields = (
+        result.fields if kept is None or not kept.size else kept.reshape(-1, *model.field_shape)
+    )
+
+    def visited(field: jax.Array) -> jax.Array:
+        return model.at_sites(lambda *at: model.source(component, *at), field, None)
+
+    b = np.ravel(jax.vmap(visited)(jnp.asarray(fields[-max(400_000 // model.volume, 1) :])))
+    b = b[np.isfinite(b)]
+    half = max(
+        1.25 * np.quantile(abs(b), 0.9999) if len(b) else 0,
+        3.2 / float(profile(model).deviation.ravel()[component]),
+    )
+    x, axis = resolving_grid(potential, half * (1 + 1j)), np.linspace(-half, half, 121)
+    plane = np.add.outer(1j * axis, axis)
+    weights = conditionals(x, potential(x), plane.ravel())
+    phase = (abs(weights.sum(axis=1)) / abs(weights).sum(axis=1)).reshape(plane.shape)
+    ax = _axes(ax, "Re b", "Im b")
+    image = ax.pcolormesh(
+        axis,
+        axis,
+        np.log10(phase + 1e-16),
+        cmap="gray",
+        vmin=-4,
+        vmax=0,
+        shading="gouraud",
+        rasterized=True,
+    )
+    ax.figure.colorbar(image, ax=ax, label="log₁₀ |average phase of the conditional|")
+    ax.plot(b.real, b.imag, ".", color="C0", markersize=1, alpha=0.4, rasterized=True)
+    zeros = norm_zeros(x, potential(x), plane.ravel()[phase.ravel() > 1e-10], axis[1] - axis[0])
+    ax.plot(
+        zeros.real,
+        zeros.imag,
+        "x",
+        color="C3",
+        markersize=9,
+        markeredgewidth=2,
+        label="zeros of the norm",
+    )
+    ax.set(xlim=(-half, half), ylim=(-half, half), aspect="equal")
+    ax.legend(loc="lower left")
+    return ax

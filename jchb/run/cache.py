@@ -1,0 +1,56 @@
+"""Keep tables in memory and on disk. The cache only saves time: any trouble with it means a rebuild."""
+
+import collections
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from jchb._version import __version__
+from jchb.models.base import Model
+from jchb.run.files import read_arrays, write_arrays
+from jchb.samplers.alias import Arrays
+from jchb.samplers.gibbs import HeatBath, assemble
+from jchb.samplers.schedules import Schedule
+
+_LARGEST, _MOST_IN_MEMORY, _MOST_ON_DISK = 2**26, 16, 64
+_recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
+
+
+def _folder() -> Path:
+    if os.environ.get("JCHB_CACHE_DIR"):
+        return Path(os.environ["JCHB_CACHE_DIR"])
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jchb"
+
+
+def cached(name: str, build: Callable[[], Arrays]) -> Arrays:
+    if name in _recent:
+        _recent.move_to_end(name)
+        return _recent[name]
+    filename, table = f"table-{__version__}-{name}.npz", {}
+    with contextlib.suppress(Exception):
+        table = read_arrays(_folder() / filename)
+    if set(table) != {"cuts", "atoms", "outcomes"}:
+        table = build()
+        if table["atoms"].nbytes > _LARGEST:
+            return table
+        with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home
+            _folder().mkdir(parents=True, exist_ok=True)
+            write_arrays(_folder() / filename, table)
+            for old in sorted(_folder().glob("table-*.npz"), key=os.path.getmtime)[:-_MOST_ON_DISK]:
+                old.unlink()
+    _recent[name] = table
+    if len(_recent) > _MOST_IN_MEMORY:
+        _recent.popitem(last=False)
+    return table
+
+
+def heat_bath(model: Model, *, update: Any = None, schedule: Schedule | None = None) -> HeatBath:
+    """The complex heat bath: `schedule`, over the site `update`; both are in `jchb.samplers`.
+
+    By default the update is the fastest that the model allows, and the schedule is coloured, and
+    lazier the stronger the imaginary coupling. A table is built once for each potential and cached
+    in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is a pure pytree.
+    """
+    return assemble(model, update, schedule, cached)

@@ -1,0 +1,111 @@
+"""Chains spread over devices and hosts. Devices never talk to each other during sweeps."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jchb._arrays import complex_dtype, real_dtype
+from jchb.analysis.chains import measure_chains, start_chains, step_chains
+from jchb.analysis.measuring import Layout, Meter, size_of
+from jchb.samplers.base import Sampler
+
+_CHAINS, _EVERYWHERE = PartitionSpec("chains"), PartitionSpec()
+
+
+class Fleet:
+    """The devices of a run. Spare copies of the last chain fill them evenly, and are dropped."""
+
+    def __init__(self, chains: int, devices: Sequence[Any] | None) -> None:
+        devices = list(jax.devices() if devices is None else devices)
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
+            raise TypeError("devices must be a list of one or more of jax.devices()")
+        self.hosts = len({device.process_index for device in devices})
+        self.chains, self.each = chains, -(-chains // len(devices))
+        if self.hosts == 1:
+            devices = devices[: -(-chains // self.each)]
+        self.mesh = Mesh(np.array(devices), ("chains",))
+        self.leads = self.hosts == 1 or jax.process_index() == 0
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        def place(leaf: Any) -> Array:
+            leaf = np.asarray(leaf)
+            leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+            return jax.make_array_from_callback(
+                leaf.shape, NamedSharding(self.mesh, spec), leaf.__getitem__
+            )
+
+        return jax.tree.map(place, tree)
+
+    def replicate(self, tree: Any) -> Any:
+        return self._place(tree, _EVERYWHERE)
+
+    def spread(self, tree: Any) -> Any:
+        """Host arrays with a row a chain, onto the devices."""
+        rows = np.minimum(np.arange(self.each * self.mesh.size), self.chains - 1)
+        return self._place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree), _CHAINS)
+
+    def collect(self, tree: Any, axis: int = 0) -> Any:
+        """The inverse of `spread`; every host gets all chains."""
+        if self.hosts > 1:
+            tree = multihost_utils.process_allgather(tree, tiled=True)
+        wanted = (slice(None),) * axis + (slice(self.chains),)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], tree)
+
+    def agree(self, *values: float) -> list[float]:
+        """The largest of each value over the hosts, so that all take the same decisions."""
+        if self.hosts == 1:
+            return list(values)
+        return multihost_utils.process_allgather(np.array(values, np.float32)).max(axis=0).tolist()
+
+    def device_bytes(self) -> float | None:
+        """An accelerator's memory; None for a CPU, which uses the host's."""
+        return (self.mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def start(mesh: Mesh, sampler: Sampler, streams: Array, hot: Array) -> Any:
+    specs = _EVERYWHERE, _CHAINS, _CHAINS
+    return jax.shard_map(
+        start_chains, mesh=mesh, in_specs=specs, out_specs=_CHAINS, check_vma=False
+    )(sampler, streams, hot)
+
+
+@functools.lru_cache(maxsize=64)
+def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
+    """A jitted function that runs and measures up to `capacity` sweeps.
+
+    The number of sweeps is an argument, so chunks of any length share one compilation.
+    """
+
+    def local(
+        sampler: Sampler, meter: Meter, streams: Array, states: Any, first: Array, count: Array
+    ) -> Any:
+        def sweep(i: Array, carry: Any) -> Any:
+            states, info = step_chains(sampler, streams, carry[0], first + i)
+            measured = measure_chains(meter, sampler, states, info)
+            store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
+            return states, tuple(map(store, carry[1], measured))
+
+        rows = jnp.zeros((capacity, len(streams), layout.size), complex_dtype())
+        counters = jnp.zeros((capacity, len(streams), size_of(layout.counters)), real_dtype())
+        return jax.lax.fori_loop(jnp.uint32(0), count, sweep, (states, (rows, counters)))
+
+    sharded = jax.shard_map(
+        local,
+        mesh=mesh,
+        in_specs=(_EVERYWHERE, _EVERYWHERE, _CHAINS, _CHAINS, _EVERYWHERE, _EVERYWHERE),
+        out_specs=(_CHAINS, PartitionSpec(None, "chains")),
+        check_vma=False,
+    )
+    # LLVM leaves 512-bit vectors unused unless asked, and Threefry is twice as fast in them.
+    on_cpu = mesh.devices.flat[0].platform == "cpu"
+    return jax.jit(
+        sharded, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None
+    )

@@ -1,0 +1,242 @@
+"""`jchb.sample`: a loop on the host over jitted chunks of sweeps."""
+
+import dataclasses
+import sys
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from jchb._arrays import complex_dtype, is_traced
+from jchb._inputs import as_count, as_positive
+from jchb._memory import require_memory
+from jchb._random import chain_words, key_words
+from jchb.analysis.chains import WARMUP, Effort, checked_effort
+from jchb.analysis.measuring import Layout, Meter, Observable, checked_sampler, meter_for, size_of
+from jchb.analysis.record import Record, describe
+from jchb.analysis.result import Result
+from jchb.analysis.tally import MOST_BINS, empty_tally, extended
+from jchb.analysis.truncation import truncation_bias
+from jchb.run import devices as fleets
+from jchb.run import signals, storage
+from jchb.samplers.base import Sampler
+
+_CHUNK_SECONDS, _CHUNK_BYTES = 0.25, 2**23
+
+
+def _require_room(
+    sampler: Sampler, layout: Layout, effort: Effort, fleet: fleets.Fleet, keep_every: int
+) -> None:
+    field = sampler.model.volume * sampler.model.width * complex_dtype().itemsize
+    shared = sum(np.size(leaf) * leaf.dtype.itemsize for leaf in jax.tree.leaves(sampler))
+    device = fleet.each * 10 * field + 2 * shared
+    kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
+    bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * layout.size
+    host = effort.chains * (field * (2 + kept) + bins)
+    cure = "Use fewer chains, a smaller lattice, smaller observables, or keep fewer configurations."
+    if fleet.device_bytes() is None:
+        host += device * len(fleet.mesh.local_devices)
+    else:
+        require_memory(device, "each device of this run", cure, fleet.device_bytes())
+    require_memory(host, "this run", cure)
+
+
+class _Run:
+    """The chains on their devices, and the sums so far on the host."""
+
+    def __init__(
+        self, sampler: Sampler, meter: Meter, effort: Effort, fleet: fleets.Fleet, stored: Record
+    ) -> None:
+        self.fleet, self.effort, self.stored, self.layout = fleet, effort, stored, stored.layout
+        self.tally, self.done = stored.tally, stored.warmed + stored.tally.sweeps
+        self.keep_every: int = stored.setup["keep_every"]
+        self.kept = [] if stored.configurations is None else [stored.configurations]
+        self.sampler, self.meter = fleet.replicate((sampler, meter))
+        numbers = np.arange(effort.chains, dtype=np.uint32)
+        self.streams = fleet.spread(chain_words(np.array(stored.setup["key"], np.uint32), numbers))
+        self.states = fleets.start(
+            fleet.mesh, self.sampler, self.streams, fleet.spread(effort.hot(numbers))
+        )
+        if stored.states:
+            self.states = fleet.spread(
+                jax.tree.unflatten(jax.tree.structure(self.states), stored.states)
+            )
+        row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
+        self.capacity = int(np.clip(_CHUNK_BYTES // row, 1, 2048))
+        self.runner = fleets.chunk_runner(fleet.mesh, self.layout, self.capacity)
+        jax.block_until_ready(self._launch(0))  # compile now, so that it is timed as setup
+
+    def _launch(self, count: int) -> Any:
+        arguments = self.sampler, self.meter, self.streams, self.states
+        return self.runner(*arguments, np.uint32(self.done), np.uint32(count))
+
+    @property
+    def left(self) -> int:
+        return max(self.effort.warmup + self.effort.sweeps - self.done, 0)
+
+    def advance(self, most: int) -> int:
+        """Run up to `most` sweeps, stopping at the end of the warm-up or at a kept configuration."""
+        measured = self.done - self.effort.warmup
+        count = min(most, self.capacity, self.left if measured >= 0 else -measured)
+        if self.keep_every and measured >= 0:
+            count = min(count, self.keep_every - measured % self.keep_every)
+        self.states, results = self._launch(count)
+        rows, counters = self.fleet.collect(results, axis=1)
+        self.done += count
+        if measured >= 0:
+            with np.errstate(all="ignore"):
+                terms = self.layout.summands(rows[:count].astype(complex, copy=False))
+                self.tally = extended(self.tally, terms, counters[:count].astype(float, copy=False))
+            if self.keep_every and self.tally.sweeps % self.keep_every == 0:
+                self.kept.append(self.fleet.collect(self.states.field)[:, None].copy())
+        return count
+
+    def record(self, setup: float, sampling: float) -> Record:
+        states, before = self.fleet.collect(self.states), self.stored.seconds
+        if len(self.kept) > 1:
+            self.kept = [np.concatenate(self.kept, axis=1)]
+        return dataclasses.replace(
+            self.stored,
+            tally=self.tally,
+            fields=states.field,
+            configurations=self.kept[0] if self.kept else None,
+            seconds={"setup": setup, "sampling": before.get("sampling", 0.0) + sampling},
+            interrupted=self.left > 0,
+            states=tuple(jax.tree.leaves(states)),
+            warmed=min(self.done, self.effort.warmup),
+        )
+
+
+def _stored_or_new(path: Path | None, fresh: Record, fleet: fleets.Fleet) -> Record:
+    found = path is not None and path.exists() and (path.is_dir() or path.stat().st_size > 0)
+    if path is not None and not path.parent.is_dir():
+        raise storage.CheckpointError(
+            f"cannot write {path}: the folder {path.parent} does not exist"
+        )
+    record = storage.resume(path, fresh.setup) if path is not None and found else fresh
+    position = (record.warmed + record.tally.sweeps) % 2**20
+    highest, lowest = fleet.agree(position, -position)
+    if highest != -lowest:
+        raise storage.CheckpointError(
+            f"the hosts see different files at {path}: use a shared folder"
+        )
+    return record
+
+
+def _save(path: Path, record: Record, fleet: fleets.Fleet, must: bool = False) -> None:
+    """A failure in mid-run only warns: the last good file stands, and the work is still in memory."""
+    failure = None
+    if fleet.leads:
+        try:
+            storage.write(path, record)
+        except OSError as error:
+            failure = error.strerror or str(error)
+    if fleet.agree(failure is not None)[0]:
+        message = f"cannot write {path}: {failure or 'it failed on the first host'}"
+        if must:
+            raise storage.CheckpointError(message)
+        warnings.warn(
+            f"{message}. The last checkpoint is intact, and the run goes on", stacklevel=3
+        )
+
+
+def sample(
+    key: Array,
+    sampler: Sampler,
+    *,
+    chains: int = 20,
+    sweeps: int = 10_000,
+    warmup: int = WARMUP,
+    start: str = "mixed",
+    observables: Mapping[str, Observable] | None = None,
+    derivatives: int = 0,
+    wrt: str = "beta",
+    keep_every: int | None = None,
+    checkpoint: storage.PathLike | None = None,
+    checkpoint_seconds: float = 30.0,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run independent chains on all devices, and return estimates with a verdict.
+
+    Args:
+        sweeps: measured sweeps for each chain; `warmup` more come first.
+        start: "hot", "cold", or "mixed" for half of each, which lets the verdict compare them.
+        observables: further holomorphic functions of the field, by name; scalars or arrays.
+        derivatives: 1 or 2, to measure derivatives in the coupling `wrt` too.
+        keep_every: store every so many configurations. Otherwise memory does not grow with sweeps.
+        checkpoint: a file, saved every `checkpoint_seconds` and at the end. The same call resumes
+            from it to the same bits; one with more sweeps extends the run.
+        progress: show a bar on standard error. By default, only in a terminal or a notebook.
+
+    Ctrl-C returns the result so far, with `interrupted` set. SIGTERM saves and then takes effect.
+    """
+    began = time.perf_counter()
+    if is_traced((key, checked_sampler(sampler))):
+        raise TypeError("sample runs on the host: under jit, vmap or grad use jchb.expectation")
+    effort, words = checked_effort(chains, sweeps, warmup, start), key_words(key)
+    derivatives = as_count(derivatives, "derivatives", least=0)
+    if derivatives > 2:
+        raise ValueError("sample measures up to 2 derivatives; jchb.expectation has any order")
+    if derivatives and np.ndim(sampler.model.coupling(wrt)):
+        raise ValueError(f"{wrt} is an array: differentiate jchb.expectation for its gradient")
+    every = 0 if keep_every is None else as_count(keep_every, "keep_every")
+    interval = as_positive(checkpoint_seconds, "checkpoint_seconds")
+    path = None if checkpoint is None else storage.as_path(checkpoint)
+
+    fleet = fleets.Fleet(effort.chains, devices)
+    meter = meter_for(sampler.model, observables, derivatives, wrt if derivatives else "")
+    layout = meter.layout(sampler)
+    _require_room(sampler, layout, effort, fleet, every)
+    setup = describe(sampler, meter, layout, effort) | {"key": words.tolist(), "keep_every": every}
+    tally = empty_tally(effort.chains, layout.size, size_of(layout.counters))
+    nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
+    stored = _stored_or_new(path, Record(setup, tally, nothing, nothing if every else None), fleet)
+    if stored.tally.sweeps > effort.sweeps:
+        warnings.warn(
+            f"{path} already holds {stored.tally.sweeps} sweeps; all are used", stacklevel=2
+        )
+    run = _Run(sampler, meter, effort, fleet, stored)
+    preparing, sampling, length = time.perf_counter() - began, 0.0, 1
+    if path is not None and run.left:
+        _save(path, run.record(preparing, sampling), fleet, must=True)
+
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    hidden, total = not (progress and fleet.leads), run.done + run.left
+    bar = tqdm(
+        total=total, initial=run.done, unit=" sweeps", leave=False, delay=1.0, disable=hidden
+    )
+    with signals.deferred() as received, bar:
+        saved, stop, extended_run = time.perf_counter(), False, run.left > 0
+        while run.left and not stop:
+            tick = time.perf_counter()
+            count = run.advance(length)
+            now = time.perf_counter()
+            sampling += now - tick
+            bar.update(count)
+            taken, waited, stop = fleet.agree(now - tick, now - saved, bool(received))  # type: ignore[assignment]
+            length = int(np.clip(count * _CHUNK_SECONDS / max(taken, 1e-6), 1, 16 * length))
+            length = min(length, run.capacity)
+            if path is not None and waited >= interval and run.left and not stop:
+                _save(path, run.record(preparing, sampling), fleet)
+                saved = time.perf_counter()
+        record = run.record(preparing, sampling)
+        record = dataclasses.replace(
+            record, truncation=truncation_bias(sampler, meter, record.fields[0])
+        )
+        if path is not None and extended_run:
+            _save(path, record, fleet)
+    if not record.tally.sweeps:
+        raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
+    if record.interrupted:
+        warnings.warn(
+            f"interrupted after {record.tally.sweeps} of {effort.sweeps} sweeps", stacklevel=2
+        )
+    return Result(record)
