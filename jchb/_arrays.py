@@ -63,6 +63,7 @@ def on_host() -> Iterator[None]:
 
 def take(array: Any, index: Any) -> Array:
     """`array[index]` for indices known to be in range, without the bounds code around it."""
+    index = jnp.asarray(index, jnp.uint32)
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -88,6 +89,19 @@ def sums(terms: list[Array]) -> list[Array]:
 @sums.defjvp
 def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     return sums(primals[0]), [jnp.sum(tangent) for tangent in tangents[0]]
+
+
+def materialised(value: T, true: Array) -> T:
+    """`value`, in a kernel of its own, so that it is computed once and the next can vectorise.
+
+    XLA does not fuse across a branch, and cannot know that `true`, which all chains must share,
+    always is. On an accelerator a branch costs more than it saves.
+    """
+
+    def behind_branch(value: T) -> T:
+        return jax.lax.cond(true, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), value)
+
+    return jax.lax.platform_dependent(value, cpu=behind_branch, default=lambda v: v)
 
 
 def poison(value: Any, sound: Any) -> Any:

@@ -45,6 +45,15 @@ def chain_words(words: Array, chains: Array) -> Array:
     return jnp.stack(threefry(words, 0, chains), axis=-1)
 
 
+def per_chain(indices: Array, words: Array) -> Array:
+    """The same indices, but each chain's own under `vmap`.
+
+    A gather whose indices the chains share comes out with the chains along its last axis, and XLA
+    then has to copy it back.
+    """
+    return indices + (words[0] & 0).astype(indices.dtype)
+
+
 def uniform(word: Array, bits: int = 32) -> Array:
     """The low `bits` of a word as a number strictly inside (0, 1), symmetric about 1/2."""
     kept = min(bits, by_precision(32, 23))

@@ -187,8 +187,10 @@ def _block_errors(tally: Tally) -> tuple[Array, Array, Array, Array, int]:
     return *ratio(blocks, blocks[:, 0]), *ratio(blocks[:, :1], lengths), len(blocks)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _inspect(layout: Layout, residuals: tuple[str, ...], tally: Tally) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _inspect(
+    layout: Layout, residuals: tuple[str, ...], domain: str, tally: Tally
+) -> tuple[Array, ...]:
     """The grossest checks of the verdict, in traceable form."""
     mean, error, weight, weight_error, blocks = _block_errors(tally)
     named = columns_of(layout.observables + layout.checks)
@@ -204,7 +206,7 @@ def _inspect(layout: Layout, residuals: tuple[str, ...], tally: Tally) -> tuple[
         for name, i in columns_of(layout.counters).items()
     }
     skipped = counters.get("outside", jnp.zeros(())) + counters.get("unrepresentable", 0)
-    harm = verdict.SKIP_BIAS * skipped + verdict.SOFTENED_BIAS * counters.get("softened", 0)
+    harm = verdict.SKIP_BIAS[domain] * skipped + verdict.SOFTENED_BIAS * counters.get("softened", 0)
     raw = 1 + np.array([named[name] for name in residuals])
     sound = jnp.isfinite(tally.squares[:, raw]).all() & (harm < 0.01)
     if blocks >= 16:
@@ -248,7 +250,7 @@ def expectation(
     (value,), (tally, fields, top, bottom) = _taylor(
         job, 0, flat - jax.lax.stop_gradient(flat), frozen
     )
-    sound, errors, pull, skipped = _inspect(job.layout, model.residuals, tally)
+    sound, errors, pull, skipped = _inspect(job.layout, model.residuals, model.domain, tally)
     if not diagnostics:
         return poison(value, sound)
     if isinstance(target, str):

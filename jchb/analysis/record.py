@@ -59,6 +59,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "model": {
             "name": model.name,
             "shape": list(model.shape),
+            "domain": model.domain,
             "components": list(model.components),
             "couplings": {
                 name: pair(value) for name, value in jax.device_get(model.named_couplings()).items()

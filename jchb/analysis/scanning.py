@@ -220,7 +220,7 @@ def step_size_bias(
 ) -> Derived:
     """The bias of a Langevin sampler's `result.plain[observable]`, from its step and twice that.
 
-    The bias grows as stepᵖ, with p = 2 for Heun's scheme and 1 for Euler's, so it is the
+    The bias grows as stepᵖ, with p = 2 for the default scheme and 1 for Euler's, so it is the
     difference of the two runs over 2ᵖ − 1. Its verdict is that of the run at the sampler's step.
     """
     if not isinstance(sampler, Langevin):
@@ -236,5 +236,5 @@ def step_size_bias(
 
     runs = scan(key, scaled, [step, 2 * step], chains=chains, sweeps=sweeps, warmup=warmup)
     fine, coarse = (result.plain[observable].history for result in runs.results)
-    bias = derived((coarse - fine) / {"heun": 3, "euler": 1}[sampler.scheme], runs)
+    bias = derived((coarse - fine) / (2**sampler.order - 1), runs)
     return dataclasses.replace(bias, verdict=runs.verdicts[0], reasons=runs.results[0].reasons)

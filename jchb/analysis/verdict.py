@@ -14,9 +14,10 @@ from jchb.samplers.criteria import CUTOFFS, DRIFT_EDGES
 
 SUSPECT_PULL, FAILED_PULL = 3.5, 6.0
 LEAST_PHASE = 6.0  # in units of its error
-# Bias, in units of an observable's fluctuation at one site, per unit fraction of updates. Measured
-# against exact values it is about 5 for skipped updates and 0.4 for softened ones.
-SKIP_BIAS, SOFTENED_BIAS = 10.0, 0.8
+# Bias, in units of an observable's fluctuation at one site, per unit fraction of updates. Against
+# exact values it is about 0.4 for softened updates, and for skipped ones 5 on the line and up to 80
+# on the circle, where observables grow exponentially off the axis.
+SKIP_BIAS, SOFTENED_BIAS = {"line": 10.0, "circle": 150.0}, 0.8
 
 
 class Finding(NamedTuple):
@@ -35,6 +36,10 @@ class Evidence:
     @property
     def method(self) -> str:
         return self.record.setup["sampler"]["method"]
+
+    @property
+    def path(self) -> str:
+        return self.record.setup["sampler"]["path"]
 
     def fraction(self, name: str) -> float:
         return float(np.mean(self.counters.get(name, 0.0)))
@@ -106,27 +111,42 @@ def _residuals(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
+def _bias_in_errors(evidence: Evidence, harm: float) -> tuple[float, str]:
+    """The observable that suffers most if each is off by `harm` times its spread at one site."""
+    shift = harm * math.sqrt(math.prod(evidence.record.setup["model"]["shape"]))
+    worst = 0.0, "every average"
+    for name, at in evidence.analysis.columns().items():
+        deviation = evidence.analysis.deviation[_both(at.ravel())]
+        ratios = shift * deviation / parts(evidence.reported.error[at.ravel()])
+        worst = max(worst, (np.nan_to_num(ratios, posinf=0).max(initial=0), name))
+    return worst
+
+
+def _step_size(evidence: Evidence) -> Iterator[Finding]:
+    worst, culprit = _bias_in_errors(evidence, evidence.fraction("step_bias"))
+    if worst > 2:
+        yield Finding(worst > 20, (
+            f"The step is too large for errors this small: it may bias {culprit} by {worst:.1f} "
+            "errors. Use a smaller one, or measure the bias with jchb.step_size_bias."
+        ))  # fmt: skip
+
+
 def _skips(evidence: Evidence) -> Iterator[Finding]:
     outside, softened = evidence.fraction("outside"), evidence.fraction("softened")
     skipped = outside + evidence.fraction("unrepresentable")
-    harm = SKIP_BIAS * skipped + SOFTENED_BIAS * softened
-    sites = math.prod(evidence.record.setup["model"]["shape"])
-    worst, culprit = 0.0, ""
-    for name, at in evidence.analysis.columns().items():
-        deviation = evidence.analysis.deviation[_both(at.ravel())]
-        error = parts(evidence.reported.error[at.ravel()])
-        ratio = np.nan_to_num(harm * math.sqrt(sites) * deviation / error, posinf=0).max(initial=0)
-        worst, culprit = max((worst, culprit), (ratio, name))
+    per_skip = SKIP_BIAS[evidence.record.setup["model"]["domain"]]
+    harm = per_skip * skipped + SOFTENED_BIAS * softened
+    worst, culprit = _bias_in_errors(evidence, harm)
     if worst > 2 or harm > 0.05:
         advice = (
             "Widen the table with jchb.samplers.table(extent=...)."
-            if SKIP_BIAS * outside > harm / 2 and softened < outside
+            if per_skip * outside > harm / 2 and softened < outside and evidence.path == "table"
             else "The conditionals come near the zeros of their norm: try a lazier schedule or a "
             "weaker coupling, and compare with jchb.langevin."
         )
         yield Finding(worst > 20 or harm > 0.05, (
             f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
-            f"which may bias {culprit or 'every average'} by {worst:.1f} errors. {advice}"
+            f"which may bias {culprit} by {worst:.1f} errors. {advice}"
         ))  # fmt: skip
 
 
@@ -264,7 +284,7 @@ def _observables(evidence: Evidence) -> Iterator[Finding]:
 def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. Statistics of broken chains mean nothing and are left out."""
     findings = [*_broken_chains(evidence)]
-    statistical = () if findings else (_residuals, _mixing, _tails, _observables)
+    statistical = () if findings else (_residuals, _mixing, _tails, _step_size, _observables)
     for check in (_phase, *statistical, _skips, _langevin):
         findings.extend(check(evidence))
     return sorted(findings, key=lambda finding: not finding.failed)

@@ -45,7 +45,7 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
                 network.elimination_order(model.shape, model.offsets).most_nodes()
                 ** (1 / model.width)
             )
-        wanted, even = 20, False
+        wanted, even = 16, False
     count = min(wanted, most) if nodes is None else as_count(nodes, "nodes", 4)
     if most < _LEAST_NODES:
         raise ValueError(
@@ -110,12 +110,8 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     x = factors.nodes
     if isinstance(model, Hopping):
         marginal, joint, square = _insertions(model, factors)
-        o1, o2 = model.beta * (joint @ x), model.beta * square / len(model.offsets)
-        i1, i2 = (
-            marginal @ (x * model.slope(x)) + o1 - 1,
-            joint @ model.slope(x) / len(model.offsets) + o2,
-        )
-        return {"O1": o1, "O2": o2, "I1": i1, "I2": i2, "phi2": marginal @ x**2}
+        means = {"link": joint @ x, "around": square, "cubed": joint @ x**3}
+        return model.combined(means | {"square": marginal @ x**2, "fourth": marginal @ x**4})
 
     def per_site(change: Callable[[Array], Factors]) -> Array:
         return _along(lambda t: _log_sum(model, change(t))) / model.volume
@@ -138,16 +134,21 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     return found | {name: marginal @ values[name] for name in local}
 
 
-def _verified(value: Any, gap: Array) -> Any:
-    agrees = gap < by_precision(1e-5, 1e-3)
+def _converged(model: Model, source: Array | None, rule: Rule, fine: Array | None = None) -> Array:
+    """Whether a coarser rule gives the same log Z; on the host, an error if it does not."""
+    model, source, fine = jax.lax.stop_gradient((model, source, fine))
+    fine = _log_z(model, source, rule) if fine is None else fine
+    gap = fine - _log_z(model, source, rule.coarser())
+    gap = jnp.hypot(gap.real, jnp.angle(jnp.exp(1j * gap.imag))) / model.volume
+    agrees = gap < by_precision(1e-6, 1e-4)
     settled = known(agrees)
     if settled is not None and not settled:
         raise ValueError(
-            f"the quadrature has not converged: two rules differ by {known(gap):.1g}. The coupling "
-            "is too strong for this lattice, or near a zero of Z. Try more `nodes`, and float64 "
-            "with jax.config.update('jax_enable_x64', True)"
+            f"the quadrature has not converged: two rules differ by {known(gap):.1g} in log Z per "
+            "site. The coupling is too strong for this lattice, or near a zero of Z. Try more "
+            "`nodes`, and float64 with jax.config.update('jax_enable_x64', True)"
         )
-    return poison(value, agrees)
+    return agrees & model.converges()
 
 
 def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Array:
@@ -166,11 +167,7 @@ def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Arra
         return poison(series.gaussian_log_z(model, source), model.converges())
     rule = _choose_rule(model, nodes)
     value = _log_z(model, source, rule)
-    gap = jax.lax.stop_gradient(value) - _log_z(
-        *jax.lax.stop_gradient((model, source)), rule.coarser()
-    )
-    turn = gap.imag - 2 * jnp.pi * jnp.round(gap.imag / (2 * jnp.pi))
-    return poison(_verified(value, jnp.hypot(gap.real, turn) / model.volume), model.converges())
+    return poison(value, _converged(model, source, rule, value))
 
 
 def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
@@ -181,13 +178,5 @@ def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     if isinstance(checked_model(model), Gaussian):
         return poison(series.gaussian_expectations(model), model.converges())  # type: ignore[arg-type]
     rule = _choose_rule(model, nodes)
-    values = _expectations(model, rule)
-    coarse = _expectations(jax.lax.stop_gradient(model), rule.coarser())
-    gaps = [
-        abs(values[name] - coarse[name]) / (1 + abs(coarse[name]))
-        for name in values
-        if name not in model.residuals
-    ]
-    return poison(
-        _verified(values, jax.lax.stop_gradient(jnp.max(jnp.stack(gaps)))), model.converges()
-    )
+    converged = _converged(model, None, rule)
+    return poison(_expectations(model, rule), converged)

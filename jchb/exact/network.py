@@ -14,7 +14,7 @@ from jchb.lattice import Offset, Shape, neighbour_table
 from jchb.models.base import Model
 
 MOST_SITES = 128
-MOST_ENTRIES, MOST_WORK = 4e6, 4e8  # of the largest array, and of one step
+MOST_ENTRIES, MOST_WORK = 4e6, 1e8  # of the largest array, and of one step
 
 
 class Order(NamedTuple):
@@ -52,20 +52,22 @@ def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
 
 def log_contraction(model: Model, factors: Factors, extra: Array) -> Array:
     """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
-    pairs: dict[tuple[int, ...], Array] = {}
-    for link, row in zip(factors.links, neighbour_table(model.shape, model.offsets), strict=True):
-        for site, other in enumerate(row.tolist()):
-            pair, half = ((site, other), link / 2) if site < other else ((other, site), link.T / 2)
-            pairs[pair] = pairs.get(pair, 0) + half
+    # A pair of sites is joined by one or more (offset, direction); few distinct lists of those occur.
+    pairs: dict[tuple[int, ...], list[tuple[int, bool]]] = {}
+    for index, row in enumerate(neighbour_table(model.shape, model.offsets).tolist()):
+        for site, other in enumerate(row):
+            pairs.setdefault((min(site, other), max(site, other)), []).append((index, site < other))
     # Each link takes a share of its sites' weights, or it would overflow where they underflow.
-    degree = max(2 * len(pairs) // model.volume, 1)
-    share = factors.site / degree if pairs else jnp.zeros_like(factors.site)
-    logs = {pair: link + share[:, None] + share[None, :] for pair, link in pairs.items()}
-    for site in range(model.volume):
-        logs[(site,)] = factors.site - degree * share + (extra[site] if site < len(extra) else 0)
-    tensors: list[tuple[tuple[int, ...], Scaled]] = [
-        (at, exponential(log)) for at, log in logs.items()
-    ]
+    share = factors.site / (2 * len(pairs) // model.volume)
+
+    @functools.cache
+    def matrix(joins: tuple[tuple[int, bool], ...]) -> Scaled:
+        link = sum(factors.links[i] if forward else factors.links[i].T for i, forward in joins)
+        return exponential(link / 2 + share[:, None] + share[None, :])
+
+    tensors = [(pair, matrix(tuple(joins))) for pair, joins in pairs.items()]
+    rows, peak = exponential(extra) if len(extra) else (extra, jnp.zeros(()))
+    tensors += [((site,), (row, peak)) for site, row in enumerate(rows)]
     for site in elimination_order(model.shape, model.offsets).sites:
         touching = [tensor for tensor in tensors if site in tensor[0]]
         left = tuple(sorted({other for at, _ in touching for other in at} - {site}))

@@ -31,17 +31,11 @@ def gaussian_log_z(model: Gaussian, source: Array | None) -> Array:
 
 
 def gaussian_expectations(model: Gaussian) -> dict[str, Array]:
-    hop, beta = 2 * _cosines(model), model.beta
-    power = 1 / (2 + beta * hop)  # ⟨φ_k·φ_−k⟩
-    phi2, link, square = jnp.mean(power), jnp.mean(hop * power), jnp.mean(hop**2 * power)
-    degree = len(model.offsets)
-    return {
-        "O1": beta * link,
-        "O2": beta * square / degree,
-        "I1": 2 * phi2 + beta * link - 1,
-        "I2": (2 * link + beta * square) / degree,
-        "phi2": phi2,
-    }
+    hop = 2 * _cosines(model)
+    power = 1 / (2 + model.beta * hop)  # ⟨φ_k·φ_−k⟩
+    link, square = jnp.mean(hop * power), jnp.mean(power)
+    means = {"link": link, "around": jnp.mean(hop**2 * power), "square": square}
+    return model.combined(means | {"fourth": 3 * square**2, "cubed": 3 * square * link})
 
 
 def strong_coupling(model: Model) -> dict[str, Array]:

@@ -79,8 +79,12 @@ class Model:
         raise NotImplementedError
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        """The default observables, before they are averaged over the sites."""
+        """What is averaged over the sites to give the default observables."""
         raise NotImplementedError
+
+    def combined(self, means: dict[str, Array]) -> dict[str, Array]:
+        """The default observables, from the averages of `site_observables`."""
+        return means
 
     @property
     def volume(self) -> int:
@@ -133,7 +137,9 @@ class Model:
             return [jnp.asarray(term, complex_dtype()) for term in terms.values()]
 
         totals = sums(self.at_sites(listed, field, table))
-        return {name: total / self.volume for name, total in zip(names, totals, strict=True)}
+        return self.combined(
+            {name: total / self.volume for name, total in zip(names, totals, strict=True)}
+        )
 
     def at_sites(self, function: Callable[..., Any], field: Array, table: Array | None) -> Any:
         """`function(site, neighbours)` at every site, along a leading axis."""

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from jax import Array
-
 from jchb._arrays import known, pytree
 from jchb._inputs import as_complex_scalar, as_shape
 from jchb.models.scalar import Hopping, softest_mode
@@ -15,11 +13,9 @@ class Gaussian(Hopping):
     def name(self) -> str:
         return "gaussian"
 
-    def potential(self, x: Array) -> Array:
-        return x * x
-
-    def slope(self, x: Array) -> Array:
-        return 2 * x
+    @property
+    def on_site(self) -> tuple[Any, Any]:
+        return 0, 1
 
     def converges(self) -> Any:
         return 1 + softest_mode(self.shape, self.beta) > 0

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from jax import Array
-
 from jchb._arrays import known, pytree
 from jchb._inputs import as_complex_scalar, as_shape
 from jchb.models.scalar import Hopping, softest_mode
@@ -15,11 +13,9 @@ class Phi4(Hopping):
     def name(self) -> str:
         return "phi4"
 
-    def potential(self, x: Array) -> Array:
-        return x * x * (self.couplings["quartic"] * (x * x) + self.couplings["quadratic"])
-
-    def slope(self, x: Array) -> Array:
-        return x * (4 * self.couplings["quartic"] * (x * x) + 2 * self.couplings["quadratic"])
+    @property
+    def on_site(self) -> tuple[Any, Any]:
+        return self.couplings["quartic"], self.couplings["quadratic"]
 
     def converges(self) -> Any:
         quartic, quadratic = self.couplings["quartic"].real, self.couplings["quadratic"].real

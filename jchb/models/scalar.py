@@ -19,12 +19,14 @@ class Hopping(Model):
     phi2 = φ², and the residuals I1 = φ·∂S/∂φ − 1 and I2 = φ̂·(∂S/∂φ)/2d.
     """
 
-    def potential(self, x: Array) -> Array:
+    @property
+    def on_site(self) -> tuple[Any, Any]:
+        """The coefficients of φ⁴ and φ² in V."""
         raise NotImplementedError
 
-    def slope(self, x: Array) -> Array:
-        """V′(x), written out because it is measured at every site of every sweep."""
-        raise NotImplementedError
+    def potential(self, x: Array) -> Array:
+        quartic, quadratic = self.on_site
+        return x * x * (quartic * (x * x) + quadratic)
 
     @property
     def beta(self) -> Array:
@@ -48,15 +50,26 @@ class Hopping(Model):
         return self.potential(site) + site * self.source(0, site, neighbours)
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        around = total(neighbours)
-        source, mean = self.beta * around, around * (1 / len(neighbours))
-        force = self.slope(site) + source
+        """Only monomials: the couplings multiply their averages, not every site."""
+        around, square = total(neighbours), site * site
+        link = site * around
         return {
-            "O1": site * source,
-            "O2": mean * source,
-            "I1": site * force - 1,
-            "I2": mean * force,
-            "phi2": site * site,
+            "link": link,
+            "around": around * around,
+            "square": square,
+            "fourth": square * square,
+            "cubed": square * link,
+        }
+
+    def combined(self, means: dict[str, Array]) -> dict[str, Array]:
+        degree, (quartic, quadratic) = len(self.offsets), self.on_site
+        o1, o2 = self.beta * means["link"], self.beta * means["around"] / degree
+        return {
+            "O1": o1,
+            "O2": o2,
+            "I1": 4 * quartic * means["fourth"] + 2 * quadratic * means["square"] + o1 - 1,
+            "I2": (4 * quartic * means["cubed"] + 2 * quadratic * means["link"]) / degree + o2,
+            "phi2": means["square"],
         }
 
 

@@ -4,10 +4,10 @@ The search is a linear programme, so it runs on the host, in float64.
 """
 
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import factorial
 
 from jchb._arrays import complex_dtype, is_traced, real_dtype
 from jchb._inputs import as_count
@@ -31,7 +31,8 @@ def checked_order(order: int | None, domain: str) -> int:
 
 def _hermite(u: np.ndarray, order: int) -> np.ndarray:
     """Orthonormal Hermite polynomials along a new last axis: powers would be ill-conditioned."""
-    return np.polynomial.hermite_e.hermevander(u, order) / np.sqrt(factorial(np.arange(order + 1)))
+    norms = np.sqrt([math.factorial(degree) for degree in range(order + 1)])
+    return np.polynomial.hermite_e.hermevander(u, order) / norms
 
 
 def _real_equations(values: np.ndarray) -> np.ndarray:
@@ -84,11 +85,13 @@ def _circle_programme(order: int) -> tuple[np.ndarray, Programme]:
     heights = 0.45 * np.sinh(np.linspace(-2.4, 2.4, 21))
     z = np.add.outer(2 * np.pi * np.arange(-16, 16) / 32, 1j * heights).ravel()
     matrix = _real_equations(np.exp(1j * np.outer(z, harmonics(order)))).T
-    return z, Programme(matrix, np.cosh(2 * z.imag), np.exp(-(order + 2) * abs(z.imag)))
+    # Without the second term, rare atoms far from the axis give the residuals heavy tails.
+    cost = np.cosh(2 * z.imag) + 0.3 * np.cosh(4 * z.imag)
+    return z, Programme(matrix, cost, np.exp(-(order + 2) * abs(z.imag)))
 
 
 def circle_atoms(averages: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Atoms of least ⟨cosh 2y⟩ with given ⟨exp(ikx)⟩ for k in `harmonics`, a row a weight."""
+    """The atoms nearest to the axis with given ⟨exp(ikx)⟩ for k in `harmonics`, a row a weight."""
     candidates, programme = _circle_programme(order)
     columns, weights = programme.solve(_real_equations(averages))
     return candidates[columns], weights

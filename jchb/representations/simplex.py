@@ -1,7 +1,6 @@
 """Many linear programmes that differ only in their right-hand side, solved together."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 _BATCH = 128  # keeps the work arrays in the cache
 _MOST_PIVOTS = 600
@@ -17,6 +16,8 @@ class Programme:
 
     def __init__(self, matrix: np.ndarray, cost: np.ndarray, interior: np.ndarray) -> None:
         """`interior` is any positive weighting of the columns; it picks the starting basis."""
+        from scipy.optimize import linprog  # slow to import, and a cached table needs none
+
         # A little fixed noise breaks the ties between symmetric points, on which simplex cycles.
         jitter = np.sin(1.0 + np.arange(len(cost)) ** 2.0)
         self.lengths = np.linalg.norm(matrix, axis=0)

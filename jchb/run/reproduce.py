@@ -35,8 +35,9 @@ def _groups(row: Row) -> list[str]:
 def _sampler(row: Row, group: str) -> Sampler:
     model = phi4(row.shape, row.beta)
     if group != "two-branches" or row.box is None:
-        methods: dict[str, Any] = {"heat-bath": heat_bath, "langevin": langevin}
-        return methods.get(group, reweighting)(model)
+        if group == "langevin":
+            return langevin(model, span=0.1)  # so that 10⁵ sweeps are the paper's 10⁴ units of time
+        return heat_bath(model) if group == "heat-bath" else reweighting(model)
     # The paper's own update would take days at its statistics, so its branches fill a table.
     filling = two_branches(
         L=row.box[0], K=row.box[1], y_skip=math.inf if row.method == "CHB*" else 5.0

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import pytree, take
+from jchb._arrays import T, materialised, pytree, take
 from jchb.samplers.sweep import Draw, Outcome
 
 Arrays = dict[str, np.ndarray]
@@ -19,7 +18,7 @@ def _slot_width(slots: int) -> int:
     return -(-(2**32) // slots)
 
 
-def alias_table(points: np.ndarray, weights: np.ndarray) -> Arrays:
+def alias_table(points: np.ndarray, weights: np.ndarray, softened: np.ndarray) -> Arrays:
     """The fields of `Cells`, for a distribution a row. A row of NaN weights is unrepresentable.
 
     Each slot of a 32-bit word's range is shared by two atoms, and the cut says where.
@@ -44,7 +43,9 @@ def alias_table(points: np.ndarray, weights: np.ndarray) -> Arrays:
     return {
         "cuts": np.minimum(cuts, 2**32 - 1).astype(np.uint32),
         "atoms": np.where(empty[:, None, None], 0, atoms),
-        "outcomes": np.where(empty, Outcome.UNREPRESENTABLE, Outcome.DRAWN).astype(np.int32),
+        "outcomes": np.where(empty, Outcome.UNREPRESENTABLE, softened * Outcome.SOFTENED).astype(
+            np.int32
+        ),
     }
 
 
@@ -70,7 +71,7 @@ class Cells:
 
     def draw(self, cell: Array, word: Array) -> Draw:
         """An atom of the cell with that flat number."""
-        cell, slots = self._materialised(cell), self.cuts.shape[-1]
+        cell, slots = self.materialised(cell), self.cuts.shape[-1]
         slot = cell * slots + (word // jnp.uint32(_slot_width(slots))).astype(jnp.int32)
         atom = take(self.atoms.ravel(), 2 * slot + (word >= take(self.cuts.ravel(), slot)))
         return Draw(atom, take(self.outcomes.ravel(), cell))
@@ -82,16 +83,8 @@ class Cells:
         shares = np.stack([cuts - edges[:-1], edges[1:] - cuts], axis=-1) / 2**32
         return np.asarray(self.atoms)[cell].ravel(), shares.ravel()
 
-    def _materialised(self, value: Array) -> Array:
-        """`value`, computed once. On a CPU, XLA would recompute it in each kernel that reads it.
-
-        It does not fuse across a branch, and cannot know that this one is always taken.
-        """
-
-        def behind_branch(value: Array) -> Array:
-            return jax.lax.cond(self.outcomes.ravel()[0] >= 0, lambda v: v, jnp.zeros_like, value)
-
-        return jax.lax.platform_dependent(value, cpu=behind_branch, default=lambda v: v)
+    def materialised(self, value: T) -> T:
+        return materialised(value, self.outcomes.ravel()[0] >= 0)
 
 
 def dithered(position: Array, bits: Array, cells: int) -> Array:

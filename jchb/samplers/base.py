@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import complex_dtype, poison
-from jchb._inputs import as_choice, as_key
+from jchb._inputs import as_choice
+from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.profile import Profile
 
@@ -44,18 +45,13 @@ class Sampler(Protocol):
 
 def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Array:
     """A real field; NaN if the model's integral diverges, which cannot be raised under `jit`."""
-    key, shape = as_key(key), model.field_shape
-
-    def everywhere(value: Array) -> Array:
-        return jnp.broadcast_to(value, shape)
-
-    if as_choice("start", start, ("hot", "cold")) == "cold":
-        field = everywhere(profile.peak)
-    elif model.domain == "circle":
-        field = jax.random.uniform(key, shape, minval=-jnp.pi, maxval=jnp.pi)
-    else:
-        spread = jax.random.uniform(key, shape, minval=-2, maxval=2)
-        field = everywhere(profile.mean) + everywhere(profile.deviation) * spread
+    words, shape = key_words(key), model.field_shape
+    field = jnp.broadcast_to(profile.peak, shape)
+    if as_choice("start", start, ("hot", "cold")) == "hot":
+        sites = jax.lax.iota(jnp.uint32, field.size).reshape(shape)
+        spread = 3**0.5 * (2 * uniform(threefry(words, 0, sites)[0]) - 1)  # of unit variance
+        mean, deviation = (jnp.broadcast_to(x, shape) for x in (profile.mean, profile.deviation))
+        field = mean + deviation * spread
     return poison(field, model.converges()).astype(complex_dtype())
 
 

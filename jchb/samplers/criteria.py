@@ -14,13 +14,14 @@ CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
 _CYCLE_SITES, _CYCLE_POINTS = 2, 96
 
 
-def drift_histogram(model: Model, field: Array, table: Array) -> Array:
+def largest(force: Array) -> Array:
+    return jnp.sqrt(jnp.max(force.real**2 + force.imag**2))
+
+
+def drift_histogram(force: Array) -> Array:
     """A 1 in the bin of the largest |∂S/∂φ|. Its tail must fall faster than any power."""
-    force = model.force(field, table)
-    largest = jnp.sqrt(jnp.max(force.real**2 + force.imag**2))
-    return (jnp.sum(largest >= DRIFT_EDGES) == jnp.arange(len(DRIFT_EDGES) + 1)).astype(
-        real_dtype()
-    )
+    found = jnp.sum(largest(force) >= DRIFT_EDGES)
+    return (found == jnp.arange(len(DRIFT_EDGES) + 1)).astype(real_dtype())
 
 
 def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -> Array:

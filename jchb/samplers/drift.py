@@ -1,28 +1,28 @@
 """Complex Langevin: dφ = −∂S/∂φ·dt + √2·dW, with real noise."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, pytree, real_dtype, static
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, static
 from jchb._inputs import as_choice, as_positive
-from jchb._random import key_words, normal, threefry
+from jchb._random import key_words, normal, per_chain, threefry
 from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile
 from jchb.samplers import criteria
 from jchb.samplers.base import Info, initial_field, unit_weight
 from jchb.samplers.schedules import neighbour_table
 
-_DEFAULT_STEP = {"heun": 0.0125, "euler": 0.001}
-_MOST_STEPS = {"heun": 200, "euler": 5000}  # times the nominal number; beyond that, a runaway
-_STIFFNESS = 10.0  # Heun's step shrinks once the curvature of S, or its slope/5, exceeds this
+_ORDER = {"second-order": 2, "euler": 1}
+_MOST_STEPS = 1000  # times the nominal number in a sweep; a chain that needs more has run away
 
 
 class LangevinState(NamedTuple):
     field: Array  # NaN once the chain has run away
-    stiffness: Array  # the root mean square of ∂²S/∂φ² along the last step
+    offset: Array  # the half step of noise by which the measured field leads the walk
 
 
 @pytree
@@ -32,92 +32,126 @@ class Langevin:
     profile: Profile
     step_size: Array
     span: Array
+    gentle: Array  # a drift above this shortens the step in proportion
+    roughness: Array  # times stepᵖ: the bias, in units of an observable's fluctuation at one site
     scheme: str = static()
+
+    @property
+    def order(self) -> int:
+        """The power of the step in the bias of an average."""
+        return _ORDER[self.scheme]
 
     @jax.jit(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> LangevinState:
         field = initial_field(key, self.model, self.profile, start)
-        return LangevinState(field, jnp.max(self.profile.deviation**-2))
+        return LangevinState(field, jnp.zeros_like(field.real))
 
-    def _advance(
-        self, state: LangevinState, left: Array, word: Array
-    ) -> tuple[LangevinState, Array]:
-        """One step, no longer than `left`; it returns the time that is left afterwards."""
-        field, force = state.field, self.model.force(state.field, self.table)
-        largest = jnp.sqrt(jnp.max(force.real**2 + force.imag**2))
-        if self.scheme == "euler":
-            longest = self.step_size / jnp.maximum(1, largest)
-        else:
-            excess = jnp.maximum(state.stiffness, largest / 5) / _STIFFNESS
-            longest = self.step_size / jnp.maximum(1, excess)
-        # Equal steps to the end of the sweep, so that measurements are evenly spaced in time.
-        steps = jnp.maximum(jnp.ceil(left / longest - 1e-3), 1)
-        step = left / steps
-        if self.scheme == "euler":
-            field = field - step * force + jnp.sqrt(2 * step) * normal(word)
-            return LangevinState(field, state.stiffness), left - step
-        # Noise of ±1 or 0 with odds 1:1:4 has a normal's first five moments: enough for order 2.
-        sixth = jnp.uint32(2**32 // 6)
-        kick = (word < sixth).astype(step.dtype) - (word > ~sixth).astype(step.dtype)
-        move = jnp.sqrt(6 * step) * kick - step * force
-        change = self.model.force(field + move, self.table) - force
-        stiffness = jnp.sqrt(_norm(change) / (_norm(move) + 1e-30))
-        return LangevinState(field + move - step / 2 * change, stiffness), left - step
+    def _length(self, force: Array, left: Array) -> Array:
+        """Equal steps to the end of the sweep, so that measurements are evenly spaced in time."""
+        longest = self.step_size / jnp.maximum(1, criteria.largest(force) / self.gentle)
+        return left / jnp.maximum(jnp.ceil(left / longest - 1e-3), 1)
 
     @jax.jit
     def step(self, key: Array, state: LangevinState) -> tuple[LangevinState, Info]:
         words, shape = key_words(key), self.model.field_shape
         sites = jax.lax.iota(jnp.uint32, self.model.volume * self.model.width).reshape(shape)
-        budget = _MOST_STEPS[self.scheme] * jnp.ceil(self.span / self.step_size)
+        budget = _MOST_STEPS * jnp.ceil(self.span / self.step_size)
+        table = per_chain(self.table, words)
 
-        def go_on(carry: tuple[LangevinState, Array, Array]) -> Array:
-            return (carry[1] > 0) & (carry[2] < budget)
+        def noise(count: Array) -> Array:
+            word = threefry(words, count, sites)[0]
+            if self.scheme == "euler":
+                return normal(word)
+            # ±√3 or 0, with odds 1:1:4, has a normal's first five moments: enough for order 2.
+            sixth, one = jnp.uint32(2**32 // 6), jnp.asarray(3**0.5, real_dtype())
+            return jnp.where(word < sixth, one, jnp.where(word > ~sixth, -one, 0))
 
-        def advance(
-            carry: tuple[LangevinState, Array, Array],
-        ) -> tuple[LangevinState, Array, Array]:
-            state, left, count = carry
-            return *self._advance(state, left, threefry(words, count, sites)[0]), count + 1
+        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            walk, force, kick, left, count = carry
+            step = self._length(force, left)
+            # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
+            if self.scheme != "euler":
+                ahead = materialised(walk + jnp.sqrt(step / 2) * kick, self.span > 0)
+                force = materialised(self.model.force(ahead, table), self.span > 0)
+            walk = walk - step * force + jnp.sqrt(2 * step) * kick
+            if self.scheme == "euler":
+                force = self.model.force(walk, table)
+            return walk, force, noise(count + 1), left - step, count + 1
 
-        state, left, count = jax.lax.while_loop(go_on, advance, (state, self.span, jnp.uint32(0)))
-        lost = ~(left == 0) | ~jnp.isfinite(_norm(state.field))
-        field = jnp.where(lost, jnp.nan, state.field)
+        def go_on(carry: tuple[Array, ...]) -> Array:
+            return (carry[3] > 0) & (carry[4] < budget)
+
+        first = self.model.force(state.field, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
+        walk, force, kick, left, count = jax.lax.while_loop(
+            go_on, advance, (state.field - state.offset, *first)
+        )
+        offset = (self.order - 1) * jnp.sqrt(self._length(force, self.span) / 2) * kick
+        lost = ~(left == 0) | ~jnp.isfinite(criteria.largest(force))
+        field = jnp.where(lost, jnp.nan, walk + offset)
         counters = {
             "runaway": lost.astype(real_dtype()),
             "steps": count.astype(real_dtype()),
-            "drift": criteria.drift_histogram(self.model, field, self.table),
+            "step_bias": self.roughness * (self.span / count) ** self.order,
+            "drift": criteria.drift_histogram(force),
         }
         checks = {
-            "boundary": criteria.boundary_terms(self.model, field, self.table, self.profile),
+            "boundary": criteria.boundary_terms(self.model, field, table, self.profile),
             "cycle": criteria.cycle_residuals(self.model, field, self.table, self.profile),
         }
-        return LangevinState(field, state.stiffness), Info(unit_weight(), counters, checks)
+        return LangevinState(field, offset), Info(unit_weight(), counters, checks)
 
     def settings(self) -> dict[str, Any]:
         numbers = {"step": float(f"{self.step_size:.6g}"), "span": float(f"{self.span:.6g}")}
         return {"method": "langevin", "path": self.scheme, **numbers}
 
 
-def _norm(field: Array) -> Array:
-    return jnp.sum(field.real**2 + field.imag**2)
+@jax.jit
+def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
+    """A typical ∂²S/∂φ² and ∂⁴S/∂φ⁴ of one variable, in a uniform field."""
+    model, peak = jax.lax.stop_gradient(model), shape.peak + 0j
+
+    def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+    def one(component: int) -> Array:
+        second = slope(slope(model.restricted(component, peak, [peak] * len(model.offsets))))
+        centre, width = peak.ravel()[component], shape.deviation.ravel()[component]
+        around = centre + width * jnp.array([-1.5, -0.5, 0, 0.5, 1.5])
+        stiffness = jnp.maximum(width**-2, abs(second(centre)))
+        return jnp.stack([stiffness, jnp.mean(abs(slope(slope(second))(around)))])
+
+    stiffness, fourth = jnp.stack([one(c) for c in range(model.width)]).max(axis=0)
+    return stiffness, fourth
 
 
-def langevin(model: Model, *, scheme: str = "heun", step: Any = None, span: Any = 0.1) -> Langevin:
+def langevin(
+    model: Model, *, scheme: str = "second-order", step: Any = None, span: Any = 0.2
+) -> Langevin:
     """Complex Langevin, with the drift from autodiff. One sweep is `span` of Langevin time.
 
-    "heun" is of second order; its `step` (default 0.0125) shrinks where the action is stiff.
-    "euler" is the paper's scheme: Δt and the drift's move |Δφ| both stay below `step` (default
-    0.001). Measuring at equal spans of time weights each step by its length.
+    "second-order" is the scheme of Leimkuhler and Matthews: one drift a step, and a bias of order
+    step². The default `step` follows the action's stiffness, and it shrinks while the drift is
+    unusually large. "euler" is the paper's: Δt and the drift's move |Δφ| both stay below `step`
+    (default 0.001). Measuring at equal spans of time weights each step by its length.
 
-    A chain that stops being finite, or needs hundreds of times its nominal number of steps, has
-    run away: its field is NaN from then on, and the other chains go on.
+    A chain that stops being finite, or needs a thousand times its nominal number of steps, has run
+    away: its field is NaN from then on, and the other chains go on.
     """
-    scheme = as_choice("scheme", scheme, _DEFAULT_STEP)
-    times = {"step": _DEFAULT_STEP[scheme] if step is None else step, "span": span}
-    step, span = (
-        jnp.asarray(value if is_traced(value) else as_positive(value, name), real_dtype())
-        for name, value in times.items()
-    )
-    return Langevin(
-        model, neighbour_table(checked_model(model)), profile(model), step, span, scheme
-    )
+    scheme, table = as_choice("scheme", scheme, _ORDER), neighbour_table(checked_model(model))
+    shape = profile(model)
+    stiffness, fourth = _scales(model, shape)
+    euler = scheme == "euler"
+
+    def time(value: Any, name: str) -> Array:
+        return jnp.asarray(value if is_traced(value) else as_positive(value, name), real_dtype())
+
+    if euler:
+        default, gentle, roughness = 0.001, jnp.ones(()), stiffness / 2
+    else:
+        # The scheme is exact for a Gaussian, so its bias comes with the fourth derivative. It also
+        # keeps I1 = 0 at any step, and the verdict needs this estimate to see the bias at all.
+        default, roughness = jnp.minimum(0.025, 0.04 / stiffness), 0.06 * fourth
+        # On the circle the drift grows as exp|Im φ|, and a move must stay well below a radian.
+        gentle = (5 if model.domain == "circle" else 24) * jnp.sqrt(stiffness)
+    times = time(default if step is None else step, "step"), time(span, "span")
+    return Langevin(model, table, shape, *times, gentle, roughness, scheme)

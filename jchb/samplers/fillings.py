@@ -76,32 +76,29 @@ class Atoms:
         softened = np.zeros(len(sources), bool)
         with np.errstate(all="ignore"):
             masses /= masses.sum(axis=1, keepdims=True)
-            if self.soften:
-                softened = _soften(masses, x, values, sources, potential.deviation)
+            widest = 0.6 / potential.deviation
+            zeros = norm_zeros(x, values, sources, widest / 2) if self.soften else sources[:0]
+            for zero, weight in zip(zeros, conditionals(x, values, zeros), strict=True):
+                gaps = abs(zeros - zero)
+                radius = min(abs(zero) / 4, widest, 0.45 * gaps[gaps > 0].min(initial=np.inf))
+                softened |= _soften(masses, sources, zero, -weight / (weight @ x), radius)
             points, weights = moments.line_atoms(x, masses, self.order, widenings=7)
         return Filled(points, weights, softened)
 
 
 def _soften(
-    masses: np.ndarray, x: np.ndarray, values: np.ndarray, sources: np.ndarray, deviation: float
+    rows: np.ndarray, at: np.ndarray, pole: complex, residue: np.ndarray, radius: float
 ) -> np.ndarray:
-    """Smooth the conditional's poles away, in place, and say which rows changed.
+    """Smooth a pole out of the conditionals `rows`, in place, and say which of them changed.
 
-    Within a radius r of a zero b₀ of the norm, the pole term R(x)/(b − b₀) is multiplied by
-    4t − 3t², with t = |b − b₀|²/r². That is bounded, and leaves the average over any density of b
-    unchanged through its quadratic variation. Skipping those updates errs at zeroth order.
+    Within r of the pole b₀, the term R/(b − b₀) is multiplied by 4t − 3t², with t = |b − b₀|²/r².
+    That is bounded, and leaves the average over a density of b unchanged through the density's
+    quadratic variation. Skipping those updates errs at zeroth order.
     """
-    spacing, changed = 0.6 / deviation, np.zeros(len(sources), bool)
-    zeros = norm_zeros(x, values, sources, spacing / 2)
-    for zero, weight in zip(zeros, conditionals(x, values, zeros), strict=True):
-        others = abs(zeros - zero)
-        radius = min(abs(zero) / 4, spacing, 0.45 * others[others > 0].min(initial=np.inf))
-        near = abs(sources - zero) < radius
-        t = abs((sources[near] - zero) / radius) ** 2
-        removed = (1 - 4 * t + 3 * t**2) / (sources[near] - zero)
-        masses[near] += np.outer(removed, weight / (weight @ x))
-        changed |= near
-    return changed
+    near = abs(at - pole) < radius
+    t = abs((at[near] - pole) / radius) ** 2
+    rows[near] -= np.outer((1 - 4 * t + 3 * t**2) / (at[near] - pole), residue)
+    return near
 
 
 def atoms(order: int = 8, *, soften: bool = True) -> Filling:

@@ -10,7 +10,7 @@ from jax import Array
 from jchb._arrays import pytree, real_dtype, static
 from jchb.models.base import Model, checked_model
 from jchb.models.free import Gaussian
-from jchb.models.profile import profile, rotation
+from jchb.models.profile import Profile, profile, rotation
 from jchb.samplers.alias import Memo
 from jchb.samplers.base import Info, State, initial_field, unit_weight
 from jchb.samplers.harmonic import harmonic_table
@@ -33,11 +33,12 @@ class HeatBath:
     update: SiteUpdate
     plan: Plan
     probability: Array
+    profile: Profile
     order: str = static()
 
     @jax.jit(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> State:
-        return State(initial_field(key, self.model, profile(self.model), start))
+        return State(initial_field(key, self.model, self.profile, start))
 
     @jax.jit
     def step(self, key: Array, state: State) -> tuple[State, Info]:
@@ -72,10 +73,10 @@ def default_update(model: Model) -> Recipe:
 
 
 @jax.jit
-def default_probability(model: Model) -> Array:
+def default_probability(model: Model, deviation: Array) -> Array:
     """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability."""
-    turn = rotation(model, profile(model).deviation)
-    return jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.85, 0.55, 0.25]))
+    turn = rotation(model, deviation)
+    return jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3]))
 
 
 def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -> HeatBath:
@@ -85,9 +86,12 @@ def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -
         update = update.bind(model, memo)
     if not (callable(update) and hasattr(update, "settings")):
         raise TypeError(f"expected a site update, such as jchb.samplers.table(), not {update!r}")
+    shape = profile(model)
     if schedule is None:
         # The Gaussian update brings its own, better damping.
-        damped = 1.0 if isinstance(update, ShiftUpdate) else default_probability(model)
+        damped = (
+            1.0 if isinstance(update, ShiftUpdate) else default_probability(model, shape.deviation)
+        )
         schedule = lazy(coloured(), damped)
     probability = jnp.asarray(schedule.probability, real_dtype())
-    return HeatBath(model, update, plan, probability, schedule.name)
+    return HeatBath(model, update, plan, probability, shape, schedule.name)

@@ -31,11 +31,11 @@ def _build(order: int) -> Arrays:
     # Integrate over real u, where nothing cancels, and shift the result: x = u + is.
     u, k = 2 * np.pi * np.arange(256) / 256, moments.harmonics(order)
     logs = 2 * np.outer(np.exp(t), np.cos(u))
-    averages = np.exp(logs - logs.real.max(axis=1, keepdims=True)) @ np.exp(1j * np.outer(u, k))
-    points, weights = moments.circle_atoms(
-        averages / averages[:, :1] * np.exp(-np.outer(s, k)), order
-    )
-    table = alias.alias_table(points - 1j * s[:, None], weights)
+    waves = np.exp(1j * np.outer(u, k))
+    averages = np.exp(logs - logs.real.max(axis=1, keepdims=True)) @ waves
+    averages = averages / averages[:, :1] * np.exp(-np.outer(s, k))
+    points, weights = moments.circle_atoms(averages, order)
+    table = alias.alias_table(points - 1j * s[:, None], weights, np.zeros(len(t), bool))
     table = {name: a.reshape(ROWS, COLUMNS, LEVELS, *a.shape[1:]) for name, a in table.items()}
     # Conjugating t sends x to −x*, so u to −u*.
     below = {name: array[:, :0:-1] for name, array in table.items()}
@@ -57,9 +57,10 @@ class HarmonicUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        up, down = model.amplitudes(component, site, neighbours)
+        up, down = self.cells.materialised(model.amplitudes(component, site, neighbours))
         # The low bits of the word hardly affect which atom is drawn.
         a, b = jnp.log(_lifted(up, noise.word)), jnp.log(_lifted(down, noise.word // 5))
+        a, b = self.cells.materialised((a, b))
         turns = 1j * jnp.pi * jnp.round((a + b).imag / (2 * jnp.pi))
         t, s = (a + b) / 2 - turns, (a - b) / 2 - turns
         rows, columns, levels = self.cells.outcomes.shape

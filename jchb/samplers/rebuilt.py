@@ -241,7 +241,7 @@ class DirectUpdate:
     @classmethod
     def bind(cls, model: Model, memo: Memo) -> Self:
         action = jax.lax.stop_gradient(model).isolated()
-        built = two_branches(from_action(action, domain=model.domain))
+        built = two_branches(from_action(action, domain=model.domain), strip="narrowest")
         return cls(built.points, jnp.cumsum(built.weights), built.status)
 
     def __call__(

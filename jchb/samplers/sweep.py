@@ -1,14 +1,15 @@
 """One sweep of single-site updates, in any order."""
 
 import enum
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import by_precision, real_dtype, sums, take
-from jchb._random import key_words, threefry
+from jchb._arrays import by_precision, real_dtype, take
+from jchb._random import key_words, per_chain, threefry
 from jchb.models.base import Model, Neighbours
 from jchb.samplers.schedules import Plan
 
@@ -73,6 +74,16 @@ def _unpack(words: tuple[Array, ...]) -> tuple[Array, ...]:
     return (words[0] >> 32).astype(jnp.uint32), words[0].astype(jnp.uint32)
 
 
+def _count_outcomes(outcomes: Array) -> Array:
+    """How many of each counted outcome. Each has ten bits of one integer, so one sum counts all."""
+    packed = (1 << (10 * outcomes.ravel().astype(jnp.int32))) >> 10
+    block = min(packed.size, 512)
+    totals = (
+        jnp.pad(packed, (0, -packed.size % block)).reshape(-1, block).sum(axis=1, dtype=jnp.int32)
+    )
+    return jnp.stack([((totals >> shift) & 1023).sum() for shift in (0, 10, 20)])
+
+
 def sweep(
     key: Array, field: Array, model: Model, plan: Plan, update: SiteUpdate, probability: Any
 ) -> tuple[Array, dict[str, Array]]:
@@ -80,41 +91,35 @@ def sweep(
     if field.shape != model.field_shape:
         raise ValueError(f"the field must have shape {model.field_shape}, not {field.shape}")
     stages, size = plan.sites.shape
-    threshold, counted = lazy_threshold(probability), list(Outcome)[1:]
+    threshold = lazy_threshold(probability)
+    own = functools.partial(per_chain, words=key_words(key))
 
-    def stage(carry: tuple[Array, list[Array]], inputs: Any) -> tuple[Any, None]:
-        values, skips = carry
+    def stage(values: Array, inputs: Any) -> tuple[Array, Array]:
         first, neighbours, count, words = inputs
-        around = [take(values, row) for row in neighbours]
+        around = [take(values, own(row)) for row in neighbours]
         sites = jax.lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
+        outcomes = []
         for component in range(model.width):
             high, low = _unpack(tuple(word[component] for word in words))
             noise = Noise(high, low >> LAZY_BITS)
             draw = jax.vmap(lambda *at, c=component: update(model, c, *at))(sites, around, noise)
-            moves = ((low & (2**LAZY_BITS - 1)) < threshold) & (
-                draw.outcome < Outcome.OUTSIDE.value
-            )
+            chosen = (low & (2**LAZY_BITS - 1)) < threshold
+            moves = chosen & (draw.outcome < Outcome.OUTSIDE.value)
             if model.components:
-                sites = sites.at[:, component].set(
-                    jnp.where(moves, draw.value, sites[:, component])
-                )
+                new = jnp.where(moves, draw.value, sites[:, component])
+                sites = sites.at[:, component].set(new)
             else:
                 sites = jnp.where(moves, draw.value, sites)
-            flags = [draw.outcome == outcome.value for outcome in counted]
-            if stages * size > model.volume:
-                flags = [flag & (jnp.arange(size) < count) for flag in flags]
-            skips = list(map(jnp.add, skips, sums([flag.astype(real_dtype()) for flag in flags])))
+            outcomes.append(jnp.where(jnp.arange(size, dtype=jnp.int32) < count, draw.outcome, 0))
         values = jax.lax.dynamic_update_slice_in_dim(
             values, sites, first, 0, allow_negative_indices=False
         )
-        return (values, skips), None
+        return values, jnp.stack(outcomes)
 
-    values = take(field.reshape(model.volume, *model.components), plan.sites.ravel())
+    values = take(field.reshape(model.volume, *model.components), own(plan.sites.ravel()))
     words = _random_words(key, (stages, model.width, size))
     inputs = size * jnp.arange(stages, dtype=jnp.int32), plan.neighbours, plan.counts, words
-    (values, skips), _ = jax.lax.scan(stage, (values, [jnp.zeros(())] * len(counted)), inputs)
-    counters = {
-        outcome.name.lower(): count / (model.volume * model.width)
-        for outcome, count in zip(counted, skips, strict=True)
-    }
-    return take(values, plan.slots).reshape(field.shape), counters
+    values, outcomes = jax.lax.scan(stage, values, inputs)
+    fractions = _count_outcomes(outcomes).astype(real_dtype()) / (model.volume * model.width)
+    counters = {outcome.name.lower(): fractions[outcome - 1] for outcome in list(Outcome)[1:]}
+    return take(values, own(plan.slots)).reshape(field.shape), counters

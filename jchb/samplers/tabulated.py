@@ -19,7 +19,7 @@ from jchb.representations.grid import extent
 from jchb.samplers import alias, fillings
 from jchb.samplers.alias import Arrays, Cells, Memo
 from jchb.samplers.fillings import Filling, Potential
-from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, Outcome
+from jchb.samplers.sweep import SPARE_BITS, Draw, Noise
 
 # In units of 1/σ, where σ is the width of exp(−V): 0.19, 13.5 and 7.4 for φ⁴ + φ².
 STEP, EXTENT = 0.09, (6.5, 3.6)
@@ -36,7 +36,8 @@ class TableUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        cells, source = self.cells[component], model.source(component, site, neighbours)
+        cells = self.cells[component]
+        source = cells.materialised(model.source(component, site, neighbours))
         (rows, columns), scale = cells.outcomes.shape, 1 / self.steps[component]
         row = alias.dithered(source.real * scale + rows // 2, noise.spare, rows)
         bits = noise.spare >> (SPARE_BITS // 2)
@@ -144,9 +145,7 @@ def _build(potential: Potential, filling: Filling, step: float, reach: tuple[int
     choice = np.argmax(images, axis=0)  # complex numbers sort by real part, then imaginary
     distinct, where = np.unique(np.max(images, axis=0), return_inverse=True)
 
-    filled = filling(potential, distinct * step)
-    table = alias.alias_table(filled.points, filled.weights)
-    table["outcomes"][filled.softened & (table["outcomes"] == Outcome.DRAWN)] = Outcome.SOFTENED
+    table = alias.alias_table(*filling(potential, distinct * step))
     table = {name: array[where.reshape(index.shape)] for name, array in table.items()}
     for number, (sign, flip) in enumerate(group):
         mirrored = table["atoms"][choice == number]
