@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from jchb._inputs import as_choice, as_count, parse_complex, unknown_name
+from jchb._inputs import as_choice, as_count, unknown_name
 from jchb._version import __version__
 from jchb.analysis.chains import WARMUP, checked_effort
 from jchb.models.free import gaussian
@@ -53,9 +53,9 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
         "reproduce", help="redo the main table of Salcedo's paper", **options
     )
 
-    def value(command: _Parser, flag: str, default: Any, meaning: str) -> None:
+    def value(command: _Parser, flag: str, default: Any, meaning: str, kind: Any = str) -> None:
         shown = "" if default is None else f" (default: {default})"
-        command.add_argument(flag, default=default, help=meaning + shown)
+        command.add_argument(flag, default=default, type=kind, help=meaning + shown)
 
     value(run, "--model", "phi4", ", ".join(_MODELS))
     value(run, "--shape", "8x8x8", "the lattice, such as 8x8x8 or 8^3")
@@ -67,7 +67,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     value(run, "--warmup", WARMUP, "sweeps before those")
     value(run, "--start", "mixed", "hot, cold or mixed")
     value(run, "--checkpoint", None, "a file to save to as it goes; the same command resumes")
-    value(run, "--checkpoint-seconds", 30, "time between saves")
+    value(run, "--checkpoint-seconds", 30, "time between saves", float)
     value(table, "--rows", "all", ", ".join(reproduce.GROUPS))
     value(table, "--sweeps", None, "measured sweeps for each chain, instead of the quick default")
     table.add_argument("--full", action="store_true", help="the paper's 20 runs of 10⁵ sweeps")
@@ -118,11 +118,13 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
     model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
-    interval = parse_complex(str(arguments.checkpoint_seconds), "--checkpoint-seconds").real
     key, sampler = _key(arguments.seed), method(model)
     building = time.perf_counter() - began
-    options = {"checkpoint": arguments.checkpoint, "checkpoint_seconds": interval, "progress": True}
-    result = sample(key, sampler, **dataclasses.asdict(effort), **options)
+    options = {
+        "checkpoint": arguments.checkpoint,
+        "checkpoint_seconds": arguments.checkpoint_seconds,
+    }
+    result = sample(key, sampler, **dataclasses.asdict(effort), **options, progress=True)
     summary = result.to_dict()
     summary["seconds"]["setup"] += building
     times = "{setup:.1f} s of setup, {sampling:.1f} s of sampling".format(**summary["seconds"])

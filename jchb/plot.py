@@ -132,7 +132,7 @@ def scan(
     exact: Callable[[Any], Any] | None = None,
     ax: Any = None,
 ) -> Any:
-    """An observable against the scanned β, with `exact(β)` as a curve. Hollow points are not "ok"."""
+    """An observable against the scanned β, with `exact(β)` as a curve, marked by verdict."""
     pick, label = _part(part, name)
     values = runs.values.astype(complex)
     along, axis = _part("real" if np.ptp(values.real) >= np.ptp(values.imag) else "imag", "β")

@@ -1,4 +1,4 @@
-"""Many chains at once. A chain's random numbers depend only on the key, its number and the sweep."""
+"""Many chains at once. Random numbers depend only on the key, the chain's number and the sweep."""
 
 import dataclasses
 from collections.abc import Callable
@@ -104,7 +104,7 @@ def run_traced(
         overall = _compensated(overall, (squares, counters, further(states, info)))
         return states, _compensated(in_bin, terms), overall
 
-    def one_bin(carry: Any, start: Array) -> tuple[Any, Array]:
+    def one_bin(carry: Any, start: Any) -> tuple[Any, Array]:
         stop = start + jnp.minimum(jnp.uint32(width), last - start)
         states, in_bin, overall = jax.lax.fori_loop(
             start, stop, sweep, (carry[0], (empty, empty), carry[1])

@@ -234,7 +234,8 @@ def expectation(
     `(value, Diagnostics)`, as `has_aux` expects; `Diagnostics.result()` gives the full verdict.
     """
     effort, model = checked_effort(chains, sweeps, warmup), checked_sampler(sampler).model
-    target, closed_over, extras = observable, [], {}
+    closed_over: list[Array] = []
+    target, extras = observable, {}
     if callable(observable):
         field = jnp.zeros(model.field_shape, complex_dtype())
         target, closed_over = jax.closure_convert(lambda field: observable(field), field)

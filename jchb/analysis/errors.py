@@ -18,8 +18,9 @@ def mean_error(series: np.ndarray, least_time: float = 0.05) -> Spread:
     """The Γ method: sum the autocovariance up to a window that is chosen from the data.
 
     The window is the first W ≥ 4·(½ + Σ|ρ|). The modulus matters: at imaginary coupling ρ
-    oscillates, and a signed sum would close the window at its first dip. Deviations are from the
-    mean of all chains, so chains that disagree give a large error.
+    oscillates, and a signed sum would close the window at its first dip. For the same reason the
+    sum is not cut at W but tapered to 2W. Deviations are from the mean of all chains, so chains
+    that disagree give a large error.
     """
     chains, bins, _ = series.shape
     count, longest = chains * bins, bins // 2
@@ -29,9 +30,10 @@ def mean_error(series: np.ndarray, least_time: float = 0.05) -> Spread:
     correlation = covariance / np.where(covariance[0] > 0, covariance[0], 1)
     closed = lags >= _WINDOW * np.maximum(np.cumsum(abs(correlation), axis=0) - 0.5, 0.5)
     window = np.where(closed.any(axis=0), closed.argmax(axis=0), longest)
-    time = np.take_along_axis(np.cumsum(correlation, axis=0) - 0.5, window[None], axis=0)[0]
+    taper = np.sin(np.pi / 2 * np.clip(2 - lags / np.maximum(window, 1), 0, 1)) ** 2
+    time = np.sum(taper * correlation, axis=0) - 0.5
     # Subtracting the sample mean lowers every covariance by the variance of that mean.
-    freedom = max(count - 1, 0) * (1 - np.minimum(2 * window / count, 0.5))
+    freedom = max(count - 1, 0) * (1 - np.minimum(2 * (taper.sum(axis=0) - 1) / count, 0.5))
     variance = 2 * np.maximum(time, least_time) * covariance[0] / np.where(freedom, freedom, np.nan)
     return Spread(np.sqrt(variance), closed.any(axis=0))
 

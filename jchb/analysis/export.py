@@ -41,7 +41,7 @@ def to_arviz(estimates: Mapping[str, Estimate], summary: dict[str, Any], width: 
         verdict=summary["verdict"],
         sweeps_per_draw=width,
         reweighted=int(summary["average_phase"] is not None),
-        draws="jackknife pseudo-values of bins: their means and errors are meaningful, quantiles not",
+        draws="jackknife pseudo-values of bins: use their means and errors, not quantiles",
     )
     return data
 

@@ -24,7 +24,7 @@ from jchb.samplers.metropolis import Auxiliary, reweighting
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Derived):
-    """`mean` and `error` are those of the fitted coupling; `path` lists the values that were tried."""
+    """`mean` and `error` are those of the fitted coupling; `path` lists the values tried."""
 
     path: np.ndarray
 
@@ -97,8 +97,8 @@ def fit(
     doubts = []
     if not left <= 6 * abs(diagnostics.error):
         doubts.append(("failed", (
-            f"The fit did not converge: {observable} is still {left:.2g} from the target. Take more "
-            "steps or start nearer; the target may be out of the sampler's reach."
+            f"The fit did not converge: {observable} is still {left:.2g} from the target. Take "
+            "more steps or start nearer; the target may be out of the sampler's reach."
         )))  # fmt: skip
     found = derived(history, Scan(np.array(path[-1:]), (result,)), doubts)
     return Fit(found.estimate, found.verdict, found.reasons, found.runs, np.array(path))

@@ -115,7 +115,7 @@ class Meter:
         return jnp.concatenate(parts), _packed(dict(sorted(info.counters.items())), real_dtype())
 
     def layout(self, sampler: Sampler) -> Layout:
-        found = []
+        found: list[Shapes] = []
 
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:
             state, info = sampler.step(key, sampler.init(key))

@@ -43,7 +43,7 @@ def schwinger_dyson(
             f"not shape {shape}"
         )
 
-    # Sites out of each other's reach can be varied together, so a few derivatives give all ∂A_x/∂φ_x.
+    # Sites out of each other's reach are varied together: a few derivatives give all ∂A_x/∂φ_x.
     reach = as_count(reach, "reach", least=0)
     box = list(itertools.product(range(-reach, reach + 1), repeat=len(model.shape)))
     colours = np.add.outer(colouring(model.shape, box) * model.width, np.arange(model.width))

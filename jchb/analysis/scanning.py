@@ -1,4 +1,4 @@
-"""Many couplings in one compiled call, and what is built on that: log Z, and Langevin's step bias."""
+"""Many couplings in one compiled call, and what that gives: log Z, and Langevin's step bias."""
 
 import dataclasses
 import functools
@@ -136,7 +136,7 @@ def scan(
     if len(shapes) > 1 or any(structure != structures[0] for structure in structures):
         raise ValueError(
             "the samplers differ in shape or algorithm, so one compilation cannot serve them. Fix "
-            "those choices (a table's step and extent, an FFT's points), or call jchb.sample for each"
+            "those choices (a table's step and extent, an FFT's points), or run each by itself"
         )
     model = samplers[0].model
     meter = meter_for(model, observables)

@@ -17,7 +17,7 @@ def _radius(model: Gaussian, stages: np.ndarray, probability: Any, relaxation: f
     if volume > (2048 if chance == 1 else 256):
         raise ValueError("the sweep's matrix is dense: use at most 2048 sites, or 256 if lazy")
     # An update adds (pull·φ)_x and noise to site x.
-    pull = -relaxation * np.eye(volume, dtype=complex)
+    pull: np.ndarray = -relaxation * np.eye(volume, dtype=complex)
     for row in neighbour_table(model.shape, model.offsets):
         pull[np.arange(volume), row] -= relaxation * complex(model.beta) / 2
     groups = [np.flatnonzero(stages.ravel() == stage) for stage in np.unique(stages)]

@@ -1,5 +1,7 @@
 """How much an observable suffers from the moments that a table's atoms do not match."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +28,7 @@ def truncation_bias(sampler: Sampler, meter: Meter, field: np.ndarray) -> dict[s
         points, weights = update.error_rule(model, component)  # type: ignore[union-attr]
 
         def total(flat: Array) -> Array:
-            def change(at: tuple[Array, Array, Array]) -> Array:
+            def change(at: tuple[Any, ...]) -> Array:
                 varied = flat.at[at[0], component].set(at[1]).reshape(model.field_shape)
                 return at[2] * (jnp.asarray(function(varied), complex) - before)
 

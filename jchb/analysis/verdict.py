@@ -21,7 +21,7 @@ SKIP_BIAS, SOFTENED_BIAS = {"line": 10.0, "circle": 150.0}, 0.8
 
 
 class Finding(NamedTuple):
-    failed: bool  # otherwise suspect
+    failed: bool | np.bool_  # otherwise suspect
     reason: str
 
 
@@ -177,7 +177,7 @@ def _mixing(evidence: Evidence) -> Iterator[Finding]:
         pull, name = max((_hot_cold_pull(analysis, at, hot), name) for name, at in scalars.items())
         if pull > SUSPECT_PULL + 1:
             yield Finding(pull > FAILED_PULL + 2, (
-                f"Hot and cold starts disagree on {name} by {pull:.1f} errors. Lengthen the warm-up."
+                f"Hot and cold starts disagree on {name} by {pull:.1f} errors. Warm up longer."
             ))  # fmt: skip
 
 
@@ -282,7 +282,7 @@ def _observables(evidence: Evidence) -> Iterator[Finding]:
 
 
 def judge(evidence: Evidence) -> list[Finding]:
-    """Every finding, the gravest first. Statistics of broken chains mean nothing and are left out."""
+    """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
     statistical = () if findings else (_residuals, _mixing, _tails, _step_size, _observables)
     for check in (_phase, *statistical, _skips, _langevin):

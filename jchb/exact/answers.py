@@ -23,13 +23,13 @@ _LEAST_NODES = 9
 
 
 class Rule(NamedTuple):
-    count: int
+    nodes: int
     gauss: bool
     room: float
 
     def coarser(self) -> "Rule":
         """Fewer nodes over a smaller range, so that it is worse in both ways a rule can fail."""
-        return Rule(self.count - max(1, self.count // 6), self.gauss, self.room * 0.93)
+        return Rule(self.nodes - max(1, self.nodes // 6), self.gauss, self.room * 0.93)
 
 
 def _choose_rule(model: Model, nodes: int | None) -> Rule:

@@ -52,7 +52,7 @@ def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
 
 def log_contraction(model: Model, factors: Factors, extra: Array) -> Array:
     """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
-    # A pair of sites is joined by one or more (offset, direction); few distinct lists of those occur.
+    # Two sites are joined by one or more (offset, direction); few distinct lists of those occur.
     pairs: dict[tuple[int, ...], list[tuple[int, bool]]] = {}
     for index, row in enumerate(neighbour_table(model.shape, model.offsets).tolist()):
         for site, other in enumerate(row):

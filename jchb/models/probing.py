@@ -132,8 +132,9 @@ def _require_holomorphic(term: Callable[[Array], Array], points: Array, directio
 
     if not holds():
         raise ValueError(
-            f"the action is not holomorphic: it uses {spoilers(term, points[0])}. Samplers continue "
-            "it to complex fields, so write φ² for |φ|², and a complex field as two components"
+            f"the action is not holomorphic: it uses {spoilers(term, points[0])}. Samplers "
+            "continue it to complex fields, so write φ² for |φ|², and a complex field as two "
+            "components"
         )
 
 
@@ -192,10 +193,10 @@ def require_integrable(model: Model) -> None:
         signs = itertools.product(*[(1, -1) if n % 2 == 0 else (1,) for n in model.shape])
         waves = [[np.prod(np.power(sign, np.abs(o))) for o in model.offsets] for sign in signs]
 
-        def along(site: Array, wave: Array, staggered: Array) -> Array:
+        def along(site: Array, wave: list[Any], staggered: bool) -> Array:
             value = model.density(site, [site * factor for factor in wave])
             opposite = model.density(-site, [-site * factor for factor in wave])
-            return jnp.where(staggered, value + opposite, value).real
+            return (value + opposite if staggered else value).real
 
         @jax.jit
         def heights(site: Array) -> Array:

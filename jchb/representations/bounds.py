@@ -54,6 +54,7 @@ def reaches(support: Representation | Any, weight: Weight, function: Callable[..
     """
     used: Any = True
     if isinstance(support, Representation):
-        support, used = support.points, support.weights > 0
+        used = support.weights > 0
+        support = support.points
     points = jnp.asarray(support, complex_dtype()).reshape(-1, weight.ndim)
     return jnp.any(used & (abs(jax.vmap(function)(*points.T)) >= abs(expect(weight, function))))

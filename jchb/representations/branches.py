@@ -145,7 +145,8 @@ def two_branches(
 
     `strip` is "symmetric" (±Y with the smallest Y), "narrowest" (lopsided if that helps) or the
     heights (lower, upper). On a torus the heights multiply the vector `direction`, by default
-    (1, √2, √3, √5, …), which is orthogonal to no Fourier mode.
+    (1, √2, √3, √5, …), which is orthogonal to no Fourier mode. A strip that lies wholly to one side
+    of the real axis amplifies rounding, so "narrowest" stops somewhat short of its limit there.
     """
     search, heights = "", None
     if isinstance(strip, str):

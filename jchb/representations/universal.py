@@ -73,7 +73,7 @@ class _Explicit(Representation):
 
 
 def _assemble(x: Array, base: Array, h: Array, status: Array) -> Representation:
-    z, weights = _q_rule()
+    z, weights = map(jnp.asarray, _q_rule())
     points = (x[:, None] + jnp.outer(h, z)).ravel()
     weights_2d = jnp.outer(base, weights).ravel()
     return _Explicit(

@@ -1,4 +1,4 @@
-"""Keep tables in memory and on disk. The cache only saves time: any trouble with it means a rebuild."""
+"""Keep tables in memory and on disk. Any trouble with this cache only means a rebuild."""
 
 import collections
 import contextlib

@@ -81,7 +81,7 @@ class _Run:
         return max(self.effort.warmup + self.effort.sweeps - self.done, 0)
 
     def advance(self, most: int) -> int:
-        """Run up to `most` sweeps, stopping at the end of the warm-up or at a kept configuration."""
+        """Run up to `most` sweeps, but not past the warm-up's end or a kept configuration."""
         measured = self.done - self.effort.warmup
         count = min(most, self.capacity, self.left if measured >= 0 else -measured)
         if self.keep_every and measured >= 0:
@@ -130,7 +130,7 @@ def _stored_or_new(path: Path | None, fresh: Record, fleet: fleets.Fleet) -> Rec
 
 
 def _save(path: Path, record: Record, fleet: fleets.Fleet, must: bool = False) -> None:
-    """A failure in mid-run only warns: the last good file stands, and the work is still in memory."""
+    """A failure in mid-run only warns: the last good file stands, and the work is in memory."""
     failure = None
     if fleet.leads:
         try:

@@ -70,7 +70,7 @@ def read(path: Path) -> tuple[Record, tuple[RemovedBatch, ...]]:
         raise CheckpointError(f"{path} is not a jchb checkpoint or result; choose another path")
     if version > FORMAT_VERSION:
         raise CheckpointError(
-            f"{path} has format version {version}, and this jchb reads up to {FORMAT_VERSION}: upgrade"
+            f"{path} has format version {version}, and this jchb {FORMAT_VERSION}: upgrade"
         )
     try:
         stored = {name: arrays[name] for name in header["arrays"]}

@@ -66,7 +66,7 @@ class Langevin:
             sixth, one = jnp.uint32(2**32 // 6), jnp.asarray(3**0.5, real_dtype())
             return jnp.where(word < sixth, one, jnp.where(word > ~sixth, -one, 0))
 
-        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(carry: Any) -> Any:
             walk, force, kick, left, count = carry
             step = self._length(force, left)
             # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
@@ -78,7 +78,7 @@ class Langevin:
                 force = self.model.force(walk, table)
             return walk, force, noise(count + 1), left - step, count + 1
 
-        def go_on(carry: tuple[Array, ...]) -> Array:
+        def go_on(carry: Any) -> Array:
             return (carry[3] > 0) & (carry[4] < budget)
 
         first = self.model.force(state.field, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
@@ -146,7 +146,7 @@ def langevin(
         return jnp.asarray(value if is_traced(value) else as_positive(value, name), real_dtype())
 
     if euler:
-        default, gentle, roughness = 0.001, jnp.ones(()), stiffness / 2
+        default, gentle, roughness = jnp.asarray(0.001), jnp.ones(()), stiffness / 2
     else:
         # The scheme is exact for a Gaussian, so its bias comes with the fourth derivative. It also
         # keeps I1 = 0 at any step, and the verdict needs this estimate to see the bias at all.

@@ -37,7 +37,7 @@ class MetropolisUpdate:
 
 @pytree
 class Auxiliary:
-    """Sample exp(−Re S) at these couplings. `offset`, a typical Re S_aux − Re S, keeps weights near 1."""
+    """The couplings to sample at. `offset`, a typical Re S_aux − Re S, keeps the weights near 1."""
 
     couplings: Any
     offset: Array
@@ -89,7 +89,7 @@ def reweighting(
     plan, shape = lay_out(coloured(), checked_model(model)), profile(model)
     if auxiliary is not None and not (
         isinstance(auxiliary, Auxiliary)
-        and jax.tree.structure(auxiliary.couplings) == jax.tree.structure(model.couplings)
+        and jax.tree.structure(auxiliary.couplings) == jax.tree.structure(model.couplings)  # type: ignore[operator]
     ):
         raise TypeError("auxiliary must come from jchb.fit_auxiliary, for this kind of model")
     if reach is None:

@@ -1,6 +1,7 @@
 """Update orders: which sites are redrawn together, in what sequence, and how often."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -38,7 +39,7 @@ def coloured(colours: int | None = None) -> Schedule:
     if colours is None:
         return Schedule("coloured", lattice.colouring)
     least = as_count(colours, "colours", 2)
-    return Schedule(f"{least} colours", lambda *where: lattice.colouring(*where, least=least))
+    return Schedule(f"{least} colours", functools.partial(lattice.colouring, least=least))
 
 
 def lazy(schedule: Schedule, probability: Any) -> Schedule:
@@ -96,8 +97,7 @@ def lay_out(schedule: Schedule, model: Model) -> Plan:
         np.arange(model.volume)
         + (size * np.arange(len(counts)) - counts.cumsum() + counts)[stages[order]]
     )
-    sites = np.zeros(len(counts) * size, np.int32)
-    sites[slots] = np.arange(model.volume)
-    sites = sites.reshape(len(counts), size)
+    sites = np.zeros((len(counts), size), np.int32)
+    sites.flat[slots] = np.arange(model.volume)
     arrays: Any = sites, slots[table[:, sites]].transpose(1, 0, 2), counts.astype(np.int32), slots
     return Plan(*on_device(arrays))
