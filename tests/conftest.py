@@ -1,0 +1,26 @@
+import os
+import tempfile
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+# Workers and child processes inherit this, so each table is built once and none touches the home.
+if "JCHB_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jchb-tests-")
+    os.environ["JCHB_TEST_CACHE"] = _cache.name
+os.environ["JCHB_CACHE_DIR"] = os.environ["JCHB_TEST_CACHE"]
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32():
+    with jax.enable_x64(False):
+        yield

@@ -1,0 +1,68 @@
+"""What the tests share: a runner, a statistical assertion, and answers computed without jchb."""
+
+import itertools
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jchb
+
+ROOT = Path(__file__).parent.parent
+KEY = jax.random.key(0)
+
+
+def run(sampler, seed=0, **options):
+    """On one device, so that parallel test workers do not compete."""
+    return jchb.sample(jax.random.key(seed), sampler, **{"devices": jax.devices()[:1], **options})
+
+
+def assert_agrees(estimate, exact, most_error, exact_error=0j):
+    """Both parts are within 4 errors, and the errors are too small for noise to pass."""
+    for part in (np.real, np.imag):
+        assert np.all(part(estimate.error) <= most_error), f"{estimate} is too noisy"
+        allowed = 4 * np.hypot(part(estimate.error), part(exact_error)) + 1e-10
+        assert np.all(abs(part(estimate.mean - exact)) <= allowed), f"{estimate} is not {exact}"
+
+
+def assert_exact(result, model, most_error):
+    for name, value in jchb.exact.expectations(model).items():
+        if name not in model.residuals:
+            assert_agrees(result[name], complex(value), most_error)
+    assert result.verdict == "ok", result.reasons
+
+
+def says(result, words):
+    return any(words in reason for reason in result.reasons)
+
+
+def quadrature(action, function, half=8.0, points=4000):
+    """⟨f⟩ by the trapezoid rule on [−half, half), which is spectrally accurate here."""
+    x = np.linspace(-half, half, points, endpoint=False)
+    weights = np.exp(-np.asarray(action(x + 0j)))
+    return weights @ np.asarray(function(x + 0j)) / weights.sum()
+
+
+def brute_force(action, sites, x):
+    """Every field of a few sites on the grid `x`, and exp(−S) of each."""
+    fields = np.array(list(itertools.product(x, repeat=sites)))
+    return fields, np.exp(-action(fields))
+
+
+def python(*words, devices=1, **options):
+    """Start a child interpreter that imports this checkout."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **pipes, **options)
+
+
+def assert_same_bits(a, b):
+    assert (a.chains, a.sweeps, list(a)) == (b.chains, b.sweeps, list(b))
+    np.testing.assert_array_equal(a.fields, b.fields)
+    for name in a:
+        np.testing.assert_array_equal(a[name].history, b[name].history)
+        np.testing.assert_array_equal(a[name].error, b[name].error)
+        np.testing.assert_array_equal(a[name].tau, b[name].tau)

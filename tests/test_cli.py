@@ -1,0 +1,103 @@
+import json
+
+import pytest
+
+from jchb.cli import main
+from jchb.run.published import ROWS
+from tests.support import python
+
+SMALL = ["run", "--shape", "20", "--sweeps", "2e3"]
+
+
+def strict_json(text):
+    return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+def test_the_bare_command_runs_the_papers_lattice_without_its_bias():
+    child = python("-m", "jchb", "run", "--json", devices=2)
+    output = strict_json(child.communicate()[0])
+    assert (child.returncode, output["verdict"], output["reasons"]) == (0, "ok", [])
+    assert output["model"]["shape"] == [8, 8, 8] and set(output["seconds"]) == {"setup", "sampling"}
+    for name, value in {"O1": 0.071321, "O2": 0.099556j, "I1": 0, "I2": 0}.items():
+        mean, error = (complex(*output["observables"][name][key]) for key in ("mean", "error"))
+        assert abs(mean - value) < 4 * abs(error) and max(error.real, error.imag) < 3e-4
+
+
+@pytest.mark.parametrize(
+    "words", [["--beta", "-0.5i"], ["--beta=−0.5*I"], ["--beta", "0", "-", "0.5", "i"]]
+)
+def test_a_negative_beta_is_not_taken_for_a_flag(words, capsys):
+    assert main([*SMALL, *words]) == 0
+    assert "beta = -0.5i" in capsys.readouterr().out
+
+
+def test_a_failed_run_is_printed_and_exits_with_1(capsys):
+    assert main([*SMALL, "--beta", "2i", "--json"]) == 1
+    output = strict_json(capsys.readouterr().out)
+    assert output["verdict"] == "failed" and output["reasons"]
+
+
+def test_numbers_that_are_not_finite_are_null(capsys):
+    assert main(["run", "--shape", "20", "--sweeps", "1", "--chains", "1", "--json"]) == 0
+    output = strict_json(capsys.readouterr().out)
+    assert output["observables"]["O1"]["error"] == [None, None] and output["verdict"] == "suspect"
+
+
+def test_the_same_command_resumes(tmp_path, capsys):
+    outputs = []
+    for extra in ([], ["--sweeps", "700"], []):
+        checkpoint = ["--checkpoint", str(tmp_path / "run.npz")] * bool(outputs)
+        assert main([*SMALL, *extra, *checkpoint, "--json"]) == 0
+        outputs.append(strict_json(capsys.readouterr().out)["observables"])
+    assert outputs[0] == outputs[2] != outputs[1]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("run --beta 0,5i", "ambiguous"),
+        ("run --beta nan", "finite"),
+        ("run --beta 1e999", "finite"),
+        ("run --shape 8x1", "at least 2"),
+        ("run --shape 8xx", "cannot read shape"),
+        ("run --shape 4096^4", "GiB"),
+        ("run --chains 1e9", "GiB"),
+        ("run --sweeps 0", "at least 1"),
+        ("run --chains -2", "at least 1"),
+        ("run --method langvin", "Did you mean 'langevin'"),
+        ("run --model phi", "Did you mean 'phi4'"),
+        ("run --sweep 10", "Did you mean '--sweeps'"),
+        ("run --mu 0.3", "--model xy"),
+        ("run --model gaussian --beta 0.4", "diverges"),
+        ("run --checkpoint no/such/folder/run.npz", "does not exist"),
+        ("run --checkpoint-seconds 2i", "checkpoint"),
+        ("rnu", "Did you mean 'run'"),
+        ("reproduce --rows heatbath", "Did you mean 'heat-bath'"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(words, cause, capsys):
+    assert main(words.split()) == 2
+    output, errors = capsys.readouterr()
+    assert output == "" and errors.count("\n") == 1 and cause in errors
+
+
+def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):
+    small = [row for row in ROWS if row.shape == (3, 3, 3) and row.method == "RW"]
+    monkeypatch.setattr("jchb.run.reproduce.ROWS", small)
+    assert main(["reproduce", "--json"]) == 0
+    rows = strict_json(capsys.readouterr().out)["rows"]
+    assert rows[1]["observables"]["O1"]["published"]["error"] == pytest.approx([116e-6, 74e-6])
+    for row in rows:
+        for one in row["observables"].values():
+            assert max(map(abs, one["pull"])) < 4 and max(one["error"]) < 5e-3
+    assert main(["reproduce"]) == 0
+    assert "71.64(12)" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_reproduce_covers_every_row(capsys):
+    assert main(["reproduce", "--json"]) == 0
+    rows = strict_json(capsys.readouterr().out)["rows"]
+    assert [row["row"] for row in rows if row["method"] != "heat-bath"] == [r.method for r in ROWS]
+    tuned = [row for row in rows if row["method"] == "heat-bath"]
+    assert len(tuned) == 6 and all(abs(row["observables"]["O1"]["pull"][0]) < 4 for row in tuned)

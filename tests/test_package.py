@@ -1,0 +1,100 @@
+"""The layout, the public surface, and every example in the README, the docs and the docstrings."""
+
+import ast
+import doctest
+import importlib
+import re
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+import jchb
+from tests.support import ROOT, python
+
+LAYERS = [
+    "representations",
+    "lattice",
+    "models",
+    "exact",
+    "samplers",
+    "analysis",
+    "run",
+    "plot",
+    "cli",
+]
+SOURCES = sorted((ROOT / "jchb").rglob("*.py"))
+PUBLIC = [jchb, jchb.exact, jchb.lattice, jchb.plot, jchb.representations, jchb.samplers]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def layer(name):
+    return LAYERS.index(name) if name in LAYERS else -1
+
+
+def test_imports_point_one_way():
+    for path in SOURCES:
+        own = path.relative_to(ROOT / "jchb").parts[0].removesuffix(".py")
+        used = {name.split(".")[1] for name in imported(path) if name.startswith("jchb.")}
+        if not own.startswith("__"):
+            assert max(map(layer, used), default=-1) <= layer(own), path
+
+
+def test_importing_changes_no_configuration_and_loads_nothing_heavy():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jchb;"
+        "assert before == jax.config.values;"
+        "assert not {'matplotlib', 'arviz', 'pyerrors', 'optax'} & set(sys.modules);"
+        "jax.config.update('jax_num_cpu_devices', 2); assert jax.device_count() == 2"
+    )
+    child = python("-W", "error", "-c", script)
+    assert (child.communicate()[1], child.returncode) == ("", 0)
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_the_reference_lists_the_public_names(module):
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
+    first_cells = "".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)", first_cells)) == set(module.__all__)
+
+
+def test_docstring_examples():
+    paths = [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")]
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    outcomes = [
+        doctest.testmod(importlib.import_module(name.removesuffix(".__init__"))) for name in names
+    ]
+    assert outcomes and all(outcome.attempted and not outcome.failed for outcome in outcomes)
+
+
+def examples(page):
+    """Blocks marked `python` run; `py` marks those that need a process of their own."""
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+def test_examples_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with jax.numpy_rank_promotion("allow"):
+        for block in examples(page):
+            exec(block, names)
+    plt.close("all")
+    results = [value for value in names.values() if isinstance(value, jchb.Result)]
+    assert "jchb" in names and all(result.verdict == "ok" for result in results)
+
+
+def test_links_in_the_manual_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
