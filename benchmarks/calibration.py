@@ -1,0 +1,74 @@
+"""Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from common import conclude, configure, sample, table, worst_pull
+
+import jchb
+
+METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
+SEEDS = {30: 6, 300: 6, 3000: 6, 30_000: 1}  # for each number of sweeps
+LONG_ENOUGH = 3000
+
+
+class Run(NamedTuple):
+    method: str
+    sound: bool
+    ok: bool
+    pull: float
+
+
+def models() -> Iterator[tuple[jchb.Model, set[str]]]:
+    """Each with the methods that are expected to work, fixed before any verdict is seen."""
+    everyone = set(METHODS)
+    for shape, limit in {(20,): 0.7, (3, 3): 0.5, (4, 4): 0.5, (2, 2, 2): 0.3}.items():
+        for beta in (0.3j, 0.5j, 0.2 + 0.3j, 0.4, 0.7j, 0.9j, 1.1j, 1.4j, 2j):
+            yield jchb.phi4(shape, beta), everyone if 0 < beta.imag <= limit else set()
+    for beta in (0.1 + 0.2j, 0.6j, 0.3 + 1.5j):
+        yield jchb.gaussian((4, 4), beta), everyone if abs(beta) < 0.3 else {"heat bath"}
+    for beta, mu in itertools.product((0.2, 0.7), (0.1, 0.5, 1.5)):
+        yield jchb.xy(8, beta, mu), {"reweighting"} if mu < 1 else set()
+
+
+def runs() -> Iterator[Run]:
+    seeds = itertools.count()
+    for model, expected in models():
+        exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
+        for (method, make), (sweeps, count) in itertools.product(METHODS.items(), SEEDS.items()):
+            if method == "Langevin" and model.name == "xy" and sweeps > LONG_ENOUGH:
+                continue  # its excursions shorten the step, and this would take minutes
+            for seed in itertools.islice(seeds, count):
+                result = sample(make(model), seed, sweeps=sweeps)
+                sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
+                run = Run(method, sound, ok, worst_pull(result, exact))
+                if (ok and not run.pull <= 4.5) or (sound and not ok):
+                    print(f"{run}: {model}, {sweeps} sweeps. {result.reasons}\n", flush=True)
+                yield run
+
+
+def main() -> None:
+    configure()
+    every = list(runs())
+
+    def row(name: str, group: list[Run]) -> list[object]:
+        pulls, sound = [r.pull for r in group if r.ok], [r for r in group if r.sound]
+        wrong = [r for r in group if not r.pull <= 5]
+        doubted = f"{sum(not r.ok for r in sound)} of {len(sound)}"
+        missed = f"{sum(r.ok for r in wrong)} of {len(wrong)}"
+        return [name, len(group), len(pulls), f"{max(pulls):.1f}", missed, doubted]
+
+    table(
+        ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
+        (row(name, [r for r in every if name in (r.method, "all")]) for name in (*METHODS, "all")),
+    )
+    conclude({
+        "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),
+        "at most 5% false alarms": np.mean([not r.ok for r in every if r.sound]) <= 0.05,
+    })  # fmt: skip
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""`jchb run` in fresh processes: cold and warm starts, and two cores against one."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from common import conclude, table
+
+NOTEBOOK = """
+import json, os, jax, jchb
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+sampler = jchb.heat_bath(jchb.phi4((8, 8, 8), 0.5j))
+print(json.dumps(jchb.sample(jax.random.key(0), sampler, sweeps=30_000).to_dict()))
+"""
+COMMAND = ["-m", "jchb", "run", "--json", "--sweeps"]
+
+
+def seconds(words: list[str], cache: str, cores: int = 2) -> dict[str, float]:
+    began = time.perf_counter()
+    output = subprocess.check_output(
+        [sys.executable, *words],
+        env=os.environ | {"JCHB_CACHE_DIR": cache},
+        stderr=subprocess.DEVNULL,
+        preexec_fn=lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores]),
+    )
+    return json.loads(output)["seconds"] | {"wall": time.perf_counter() - began}
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (seconds([*COMMAND, "10000"], cache) for _ in range(2))
+        speedups = {}
+        for name, words in {"command": [*COMMAND, "30000"], "Python": ["-c", NOTEBOOK]}.items():
+            rounds = [[seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(3)]
+            one, two = map(min, zip(*rounds, strict=True))
+            speedups[name] = one / two
+    starts = {"cold": cold, "warm": warm}
+    table(
+        ["start", "setup (s)", "sampling (s)", "whole command (s)"],
+        ([name, *(f"{t:.1f}" for t in times.values())] for name, times in starts.items()),
+    )
+    cold_start, warm_start = (times["wall"] - times["sampling"] for times in starts.values())
+    conclude({
+        f"a cold start takes under 20 s: {cold_start:.1f}": cold_start < 20,
+        f"a warm start takes under 6 s: {warm_start:.1f}": warm_start < 6,
+        **{f"2 cores are 1.7 times 1 ({name}): {x:.2f}": x >= 1.7 for name, x in speedups.items()},
+    })  # fmt: skip
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""What the benchmarks share. Each prints Markdown tables, and exits with 1 on a missed target."""
+
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import jchb
+
+
+def configure(cores: int | None = None) -> None:
+    """Float64 and a device a core. Pinned to one core, seconds on the clock are CPU seconds."""
+    available = sorted(os.sched_getaffinity(0))[:cores]
+    os.sched_setaffinity(0, available)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", len(available))
+    print(f"{len(available)} core(s), Python {platform.python_version()}, JAX {jax.__version__}\n")
+
+
+def sample(sampler: Any, seed: int = 0, **options: Any) -> jchb.Result:
+    return jchb.sample(jax.random.key(seed), sampler, progress=False, **options)
+
+
+def best_seconds(calls: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
+    """The least time of each call. They take turns, so that a slow spell falls on all of them."""
+
+    def timed(call: Callable[[], Any]) -> float:
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        return time.perf_counter() - began
+
+    return np.min([[timed(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0).tolist()
+
+
+def worst_pull(result: jchb.Result, exact: dict[str, Any]) -> float:
+    """The largest distance from an exact value, in errors, over observables and both parts."""
+    return float(
+        np.max([
+            abs(part(result[name].mean - complex(value))) / np.hypot(part(result[name].error), 1e-7)
+            for name, value in exact.items()
+            if name not in ("I0", "I1", "I2")
+            for part in (np.real, np.imag)
+        ])
+    )  # fmt: skip
+
+
+def label(shape: Sequence[int]) -> str:
+    if len(set(shape)) > 1:
+        return "×".join(map(str, shape))
+    return f"{shape[0]}{'¹²³⁴'[len(shape) - 1]}"
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
+
+
+def conclude(targets: dict[str, Any]) -> None:
+    for target, met in targets.items():
+        print(f"{'met' if met else 'MISSED'}: {target}")
+    sys.exit(0 if all(targets.values()) else 1)

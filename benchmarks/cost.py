@@ -1,0 +1,75 @@
+"""Cost = (error of Re O1)² × CPU seconds of sampling, at β = 0.5i, for every method on one core."""
+
+import json
+import math
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+from common import best_seconds, conclude, configure, label, sample, table
+
+import jchb
+from jchb import samplers
+
+SHAPES = [(8, 8, 8), (16, 16, 16), (8, 8, 8, 8)]
+UPDATES = {"heat bath": 2e8, "Langevin": 3e7, "reweighting": 3e7, "paper's update": 2e7}
+
+
+def baseline(shape: tuple[int, ...]) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        program, source = Path(folder, "langevin"), Path(__file__).with_name("langevin.c")
+        flags = ["-O3", "-march=native", "-fcx-limited-range"]
+        subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
+        arguments = shape[0], len(shape), 0.5, 0.005, 4e6 / math.prod(shape)
+        return json.loads(subprocess.check_output([program, *map(str, arguments)]))
+
+
+def papers_seconds_per_sweep(model: jchb.Model, fields: Any) -> float:
+    """Timed in colours, which waste no work on the padding of lexicographic stages."""
+    sampler = jchb.heat_bath(model, update=samplers.paper(), schedule=samplers.coloured())
+    keys, step = jax.random.split(jax.random.key(0), len(fields)), jax.jit(jax.vmap(sampler.step))
+    return best_seconds([lambda: step(keys, samplers.State(fields))], 1)[0]
+
+
+def measured(method: str, shape: tuple[int, ...], chains: int) -> tuple[jchb.Result, float]:
+    model = jchb.phi4(shape, 0.5j)
+    effort = {"chains": chains, "sweeps": max(int(UPDATES[method] / chains / model.volume), 400)}
+    if method == "paper's update":
+        # It is too slow to measure its own variance, which a table of its branches supplies.
+        update = samplers.table(samplers.two_branches(), step=0.25, extent=(5, 6))
+        sampler = jchb.heat_bath(model, update=update, schedule=samplers.lexicographic())
+        result = sample(sampler, warmup=30, **effort)
+        return result, result.sweeps * papers_seconds_per_sweep(model, result.fields)
+    makers = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin}
+    result = sample(makers.get(method, jchb.reweighting)(model), warmup=30, **effort)
+    return result, result.seconds["sampling"]
+
+
+def main() -> None:
+    configure(cores=1)
+    gains = {}
+
+    def rows() -> Iterator[list[Any]]:
+        for shape in SHAPES:
+            rival = baseline(shape)["cost"]
+            yield [label(shape), "C baseline", 1, f"{rival:.1e}", "1", "1", ""]
+            for method in UPDATES:
+                for chains in (1, 20):
+                    result, seconds = measured(method, shape, chains)
+                    cost, plain = (
+                        r["O1"].error.real ** 2 * seconds for r in (result, result.plain)
+                    )
+                    gains[method, shape, chains] = rival / cost
+                    ratios = [f"{rival / value:.3g}" for value in (cost, plain)]
+                    yield [label(shape), method, chains, f"{cost:.1e}", *ratios, result.verdict]
+
+    gain = ["gain on the baseline", "without control variates"]
+    table(["lattice", "method", "chains", "cost (s)", *gain, "verdict"], rows())
+    conclude({"10 times below the baseline on 8³": gains["heat bath", SHAPES[0], 20] >= 10})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""Long runs at the hardest couplings: φ⁴ near the limit of the heat bath, and XY on 6³."""
+
+from collections.abc import Iterator
+
+from common import conclude, configure, label, sample, table
+
+import jchb
+from jchb.analysis.estimates import with_error
+
+PHI4 = [
+    ((8, 8, 8), 0.7j, 100_000),
+    ((8, 8, 8), 0.8j, 400_000),
+    ((8, 8, 8), 1.0j, 20_000),
+    ((4, 4), 1.1j, 2_000_000),
+]
+
+
+def real(estimate: jchb.Estimate) -> str:
+    return with_error(estimate.mean.real, estimate.error.real)
+
+
+def phi4_row(case: tuple[tuple[int, ...], complex, int], result: jchb.Result) -> list[str]:
+    i2 = with_error(result["I2"].mean.imag, result["I2"].error.imag)
+    fractions = f"{result.skipped_fraction:.0e}", f"{result.softened_fraction:.0e}"
+    where = f"{label(case[0])}, {case[1].imag}i", f"{case[2]:,}"
+    return [*where, real(result["O1"]), real(result["I1"]), i2, *fractions, result.verdict]
+
+
+def xy_rows() -> Iterator[list[str]]:
+    """At μ = 0 there is no sign problem, and up to terms that wind, S/V does not depend on μ."""
+    for beta, potentials in {0.2: (0.316, 0.5, 1.0), 0.3: (0.316,)}.items():
+        reference = sample(jchb.reweighting(jchb.xy((6, 6, 6), beta)), sweeps=30_000)
+        for mu in potentials:
+            model = jchb.xy((6, 6, 6), beta, mu)
+            results = (
+                sample(jchb.heat_bath(model), sweeps=2000),
+                sample(jchb.langevin(model), chains=4, sweeps=400, warmup=80),
+            )
+            cells = [f"{real(result['action'])} {result.verdict}" for result in results]
+            yield [str(beta), str(mu), real(reference["action"]), *cells]
+
+
+def main() -> None:
+    configure()
+    results = [sample(jchb.heat_bath(jchb.phi4(*case[:2])), sweeps=case[2]) for case in PHI4]
+    headings = ["φ⁴", "sweeps", "Re O1", "Re I1", "Im I2", "skipped", "softened", "verdict"]
+    table(headings, map(phi4_row, PHI4, results))
+    table(["β", "μ", "Metropolis at μ = 0", "heat bath", "Langevin"], xy_rows())
+    i1, i2 = results[1]["I1"], results[1]["I2"]
+    residuals = (i1.mean.real, i1.error.real), (i2.mean.imag, i2.error.imag)
+    exact = complex(jchb.exact.expectations(jchb.phi4((4, 4), 1.1j))["O1"])
+    off = abs(results[3]["O1"].mean - exact)
+    conclude({
+        "8³ at 0.8i: I1 and I2 vanish": all(abs(mean) < 3 * error for mean, error in residuals),
+        "8³ at 0.8i: their errors are below 2e-4": all(error < 2e-4 for _, error in residuals),
+        f"4² at 1.1i: O1 is within 3e-4 of {exact.real:.5f}": off < 3e-4,
+    })  # fmt: skip
+
+
+if __name__ == "__main__":
+    main()
