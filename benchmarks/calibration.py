@@ -27,6 +27,8 @@ def models() -> Iterator[tuple[jchb.Model, set[str]]]:
     for shape, limit in {(20,): 0.7, (3, 3): 0.5, (4, 4): 0.5, (2, 2, 2): 0.3}.items():
         for beta in (0.3j, 0.5j, 0.2 + 0.3j, 0.4, 0.7j, 0.9j, 1.1j, 1.4j, 2j):
             yield jchb.phi4(shape, beta), everyone if 0 < beta.imag <= limit else set()
+    for beta in (0.5j, 1j):  # long enough for the average phase to vanish
+        yield jchb.phi4(256, beta), {"heat bath"}
     for beta in (0.1 + 0.2j, 0.6j, 0.3 + 1.5j):
         yield jchb.gaussian((4, 4), beta), everyone if abs(beta) < 0.3 else {"heat bath"}
     for beta, mu in itertools.product((0.2, 0.7), (0.1, 0.5, 1.5)):
@@ -38,8 +40,9 @@ def runs() -> Iterator[Run]:
     for model, expected in models():
         exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
         for (method, make), (sweeps, count) in itertools.product(METHODS.items(), SEEDS.items()):
-            if method == "Langevin" and model.name == "xy" and sweeps > LONG_ENOUGH:
-                continue  # its excursions shorten the step, and this would take minutes
+            costly = model.name == "xy" or model.volume > 100
+            if method == "Langevin" and costly and sweeps > LONG_ENOUGH:
+                continue
             for seed in itertools.islice(seeds, count):
                 result = sample(make(model), seed, sweeps=sweeps)
                 sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"

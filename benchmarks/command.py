@@ -35,7 +35,7 @@ def main() -> None:
         cold, warm = (seconds([*COMMAND, "10000"], cache) for _ in range(2))
         speedups = {}
         for name, words in {"command": [*COMMAND, "30000"], "Python": ["-c", NOTEBOOK]}.items():
-            rounds = [[seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(3)]
+            rounds = [[seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(5)]
             one, two = map(min, zip(*rounds, strict=True))
             speedups[name] = one / two
     starts = {"cold": cold, "warm": warm}

@@ -4,9 +4,12 @@ A cell holds the verdict and, where there is an exact answer, the worst distance
 """
 
 import argparse
+import functools
 from typing import Any
 
+import numpy as np
 from common import conclude, configure, label, sample, table, worst_pull
+from scipy.special import ive
 
 import jchb
 
@@ -15,18 +18,54 @@ PHI4_SHAPES = [(64,), (4, 4), (32, 32), (2, 2, 2), (8, 8, 8), (2, 2, 2, 2), (6, 
 XY_BETA, XY_MU = [0.2, 0.3, 0.5, 0.7, 1.0, 2.0], [0.1, 0.3, 0.5, 1.0, 2.0]
 
 
+@functools.cache
+def charge_sectors(beta: float) -> np.ndarray:
+    """Z of the 3×3 XY model at μ = 0, for each total current 0, 1, 2, … along axis 0.
+
+    In terms of integer currents every weight is positive, so this holds at couplings where the
+    quadrature of `jchb.exact` does not converge.
+    """
+    sectors, spread, loops = [], np.arange(-11, 12), np.arange(-12, 13)
+    bessel = ive(np.arange(-200, 201), beta)
+    for charge in range(60):
+        a, b = (grid.ravel() + charge // 3 for grid in np.meshgrid(spread, spread))
+        along = np.sqrt(bessel[200 + a] * bessel[200 + b] * bessel[200 + charge - a - b])
+        first, second = 200 + np.subtract.outer(a, a), 200 + np.subtract.outer(a + b, a + b)
+        across = sum(bessel[200 + k] * bessel[first + k] * bessel[second + k] for k in loops)
+        sectors.append(np.trace(np.linalg.matrix_power(np.outer(along, along) * across, 3)))
+    return np.array(sectors) * np.exp(18 * beta)
+
+
+def exact_xy(beta: float, mu: float) -> dict[str, float]:
+    charges = np.arange(-59, 60)
+    low, high = (
+        charge_sectors(beta * (1 + h))[abs(charges)] * np.exp(3 * mu * charges)
+        for h in (-1e-5, 1e-5)
+    )
+    action = -np.log(high.sum() / low.sum()) / 2e-5 / 9
+    return {"action": action, "density": (low + high) @ charges / (low + high).sum() / 3}
+
+
+def exact(model: Any) -> dict[str, Any]:
+    if model.name == "xy":
+        return exact_xy(*(float(model.couplings[name].real) for name in ("beta", "mu")))
+    try:
+        return jchb.exact.expectations(model)
+    except ValueError:  # the lattice is too large
+        return {}
+
+
 class Mapper:
     def __init__(self) -> None:
         self.misleading = 0
 
     def cell(self, sampler: Any, sweeps: int) -> str:
-        result = sample(sampler, sweeps=sweeps)
-        try:
-            pull = worst_pull(result, jchb.exact.expectations(sampler.model))
-        except ValueError:  # the lattice is too large, or the coupling too strong for the rule
+        result, known = sample(sampler, sweeps=sweeps), exact(sampler.model)
+        if not known:
             return result.verdict
+        pull = worst_pull(result, known)
         self.misleading += result.verdict == "ok" and not pull <= 5
-        return f"{result.verdict} {pull:.0f}σ" if pull < 1000 else result.verdict
+        return f"{result.verdict} {pull:.0f}σ"
 
     def phi4(self) -> None:
         def row(shape: tuple[int, ...]) -> list[str]:
@@ -37,9 +76,9 @@ class Mapper:
         table(["lattice", *(f"{value}i" for value in IM_BETA)], map(row, PHI4_SHAPES))
 
     def xy(self) -> None:
-        methods = {jchb.heat_bath: 5000, jchb.langevin: 2000, jchb.reweighting: 20_000}
+        methods = {jchb.heat_bath: 10_000, jchb.langevin: 2000, jchb.reweighting: 20_000}
         for make, sweeps in methods.items():
-            models = {beta: [jchb.xy((4, 4), beta, mu) for mu in XY_MU] for beta in XY_BETA}
+            models = {beta: [jchb.xy((3, 3), beta, mu) for mu in XY_MU] for beta in XY_BETA}
             table(
                 [make.__name__, *(f"μ = {mu}" for mu in XY_MU)],
                 ([f"β = {b}", *(self.cell(make(m), sweeps) for m in models[b])] for b in XY_BETA),

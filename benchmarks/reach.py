@@ -1,7 +1,5 @@
 """Long runs at the hardest couplings: φ⁴ near the limit of the heat bath, and XY on 6³."""
 
-from collections.abc import Iterator
-
 from common import conclude, configure, label, sample, table
 
 import jchb
@@ -11,8 +9,9 @@ PHI4 = [
     ((8, 8, 8), 0.7j, 100_000),
     ((8, 8, 8), 0.8j, 400_000),
     ((8, 8, 8), 1.0j, 20_000),
-    ((4, 4), 1.1j, 2_000_000),
+    ((4, 4), 1.1j, 4_000_000),
 ]
+XY = [(0.2, 0.316), (0.2, 0.5), (0.2, 1.0), (0.3, 0.316)]
 
 
 def real(estimate: jchb.Estimate) -> str:
@@ -26,18 +25,15 @@ def phi4_row(case: tuple[tuple[int, ...], complex, int], result: jchb.Result) ->
     return [*where, real(result["O1"]), real(result["I1"]), i2, *fractions, result.verdict]
 
 
-def xy_rows() -> Iterator[list[str]]:
-    """At μ = 0 there is no sign problem, and up to terms that wind, S/V does not depend on μ."""
-    for beta, potentials in {0.2: (0.316, 0.5, 1.0), 0.3: (0.316,)}.items():
-        reference = sample(jchb.reweighting(jchb.xy((6, 6, 6), beta)), sweeps=30_000)
-        for mu in potentials:
-            model = jchb.xy((6, 6, 6), beta, mu)
-            results = (
-                sample(jchb.heat_bath(model), sweeps=2000),
-                sample(jchb.langevin(model), chains=4, sweeps=400, warmup=80),
-            )
-            cells = [f"{real(result['action'])} {result.verdict}" for result in results]
-            yield [str(beta), str(mu), real(reference["action"]), *cells]
+def xy_row(couplings: tuple[float, float]) -> list[str]:
+    """The sign problem is still mild on 6³, so reweighting can judge the other two."""
+    model = jchb.xy((6, 6, 6), *couplings)
+    results = (
+        sample(jchb.reweighting(model), sweeps=40_000),
+        sample(jchb.heat_bath(model), sweeps=2000),
+        sample(jchb.langevin(model), chains=4, sweeps=400, warmup=80),
+    )
+    return [*map(str, couplings), *(f"{real(one['action'])} {one.verdict}" for one in results)]
 
 
 def main() -> None:
@@ -45,7 +41,7 @@ def main() -> None:
     results = [sample(jchb.heat_bath(jchb.phi4(*case[:2])), sweeps=case[2]) for case in PHI4]
     headings = ["φ⁴", "sweeps", "Re O1", "Re I1", "Im I2", "skipped", "softened", "verdict"]
     table(headings, map(phi4_row, PHI4, results))
-    table(["β", "μ", "Metropolis at μ = 0", "heat bath", "Langevin"], xy_rows())
+    table(["β", "μ", "reweighting", "heat bath", "Langevin"], map(xy_row, XY))
     i1, i2 = results[1]["I1"], results[1]["I2"]
     residuals = (i1.mean.real, i1.error.real), (i2.mean.imag, i2.error.imag)
     exact = complex(jchb.exact.expectations(jchb.phi4((4, 4), 1.1j))["O1"])

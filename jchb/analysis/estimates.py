@@ -65,10 +65,19 @@ def with_error(value: float, error: float) -> str:
     return f"{round(value / 10.0**power, power - place) + 0.0:.{power - place}f}({digits})e{power}"
 
 
+def part_texts(mean: complex, error: complex) -> tuple[str, str]:
+    """The real and the imaginary part. One that is only the other's rounding noise is 0."""
+    noise = 1e-14 * (abs(mean) + abs(error))
+    real, imaginary = (
+        "0" if abs(value) + spread < noise < math.inf else with_error(value, spread)
+        for value, spread in ((mean.real, error.real), (mean.imag, error.imag))
+    )
+    return real, imaginary
+
+
 def complex_with_error(mean: complex, error: complex) -> str:
-    imaginary = with_error(mean.imag, error.imag)
-    sign = "-" if imaginary.startswith("-") else "+"
-    return f"{with_error(mean.real, error.real)} {sign} {imaginary.lstrip('-')}i"
+    real, imaginary = part_texts(mean, error)
+    return f"{real} {'-' if imaginary.startswith('-') else '+'} {imaginary.lstrip('-')}i"
 
 
 def parts(values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jchb.analysis.estimates import Estimate, with_error
+from jchb.analysis.estimates import Estimate, part_texts
 
 _HEADINGS = ("", "real part", "imaginary part", "τ", "samples", "R̂")
 _MOST_ELEMENTS = 16
@@ -54,8 +54,7 @@ def _table(estimates: dict[str, Estimate]) -> list[tuple[str, ...]]:
             one = whole[index]
             rows.append((
                 name + (str(list(index)) if index else ""),
-                with_error(one.mean.real, one.error.real),
-                with_error(one.mean.imag, one.error.imag),
+                *part_texts(one.mean, one.error),
                 f"{one.tau:.1f}", f"{one.effective_samples:,.0f}", f"{one.rhat:.3f}",
             ))  # fmt: skip
     return rows

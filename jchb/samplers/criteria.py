@@ -20,7 +20,8 @@ def largest(force: Array) -> Array:
 
 def drift_histogram(force: Array) -> Array:
     """A 1 in the bin of the largest |∂S/∂φ|. Its tail must fall faster than any power."""
-    found = jnp.sum(largest(force) >= DRIFT_EDGES)
+    # A copy: JAX remembers a constant array's precision, even after float64 is switched off.
+    found = jnp.sum(largest(force) >= DRIFT_EDGES.astype(real_dtype()))
     return (found == jnp.arange(len(DRIFT_EDGES) + 1)).astype(real_dtype())
 
 

@@ -150,7 +150,7 @@ def langevin(
     else:
         # The scheme is exact for a Gaussian, so its bias comes with the fourth derivative. It also
         # keeps I1 = 0 at any step, and the verdict needs this estimate to see the bias at all.
-        default, roughness = jnp.minimum(0.025, 0.04 / stiffness), 0.06 * fourth
+        default, roughness = 0.025 / jnp.maximum(1, stiffness), 0.06 * fourth
         # On the circle the drift grows as exp|Im φ|, and a move must stay well below a radian.
         gentle = (5 if model.domain == "circle" else 24) * jnp.sqrt(stiffness)
     times = time(default if step is None else step, "step"), time(span, "span")

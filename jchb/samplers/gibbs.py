@@ -74,9 +74,17 @@ def default_update(model: Model) -> Recipe:
 
 @jax.jit
 def default_probability(model: Model, deviation: Array) -> Array:
-    """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability."""
+    """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability.
+
+    Damping also narrows the cloud of sources b. With few neighbours that cloud reaches the zeros
+    of the conditional's norm first, and its width goes as the square root of their number.
+    """
     turn = rotation(model, deviation)
-    return jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3]))
+    width = turn / max(len(model.offsets), 1) ** 0.5
+    return jnp.minimum(
+        jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3])),
+        jnp.interp(width, jnp.array([0.35, 0.42, 0.5]), jnp.array([1.0, 0.6, 0.3])),
+    )
 
 
 def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -> HeatBath:

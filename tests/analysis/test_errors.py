@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 import jchb
 from jchb.analysis import errors, tally
-from jchb.analysis.estimates import with_error
+from jchb.analysis.estimates import complex_with_error, with_error
 from tests.reference import CASES
 from tests.support import assert_agrees, run
 
@@ -90,3 +90,8 @@ def test_pulls_have_unit_width_and_false_alarms_are_rare():
 )
 def test_numbers_print_as_physicists_write_them(value, error, text):
     assert with_error(value, error) == text
+
+
+def test_a_part_that_is_rounding_noise_prints_as_zero():
+    assert complex_with_error(0.5 + 2e-21j, 3e-5 + 6e-21j) == "0.50000(3) + 0i"
+    assert complex_with_error(2e-21 - 2e-21j, 6e-21 + 6e-21j) == "2(6)e-21 - 2(6)e-21i"

@@ -65,8 +65,10 @@ def test_float32_loses_nothing_in_a_long_run(float32):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jchb.langevin, jchb.reweighting])
-def test_the_other_methods_in_float32(method, float32):
-    result = run(method(jchb.phi4(20, 0.7j)))
+def test_the_other_methods_in_float32_after_float64(method):
+    run(method(jchb.phi4(20, 0.7j)), sweeps=1)
+    with jax.enable_x64(False):
+        result = run(method(jchb.phi4(20, 0.7j)))
     assert_agrees(result["O1"], CASES[1].O1, 5e-4)
     assert result.verdict == "ok", result.reasons
 

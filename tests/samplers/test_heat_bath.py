@@ -32,6 +32,13 @@ def test_the_coupling_that_the_paper_calls_not_viable():
     assert result.verdict == "ok", result.reasons
 
 
+@pytest.mark.slow
+def test_few_neighbours_at_a_strong_coupling():
+    """The conditionals reach their poles here. What is left of that bias is below 3·10⁻⁴."""
+    result = run(jchb.heat_bath(jchb.phi4((4, 4), 1.1j)), sweeps=4_000_000)
+    assert abs(result["O1"].mean - 0.18219) < 3e-4 and result["O1"].error.real < 1e-4
+
+
 def test_the_plain_checkerboard_fails_there():
     model = jchb.phi4((8, 8, 8), 0.7j)
     result = run(jchb.heat_bath(model, schedule=samplers.coloured()), sweeps=500)
