@@ -27,7 +27,16 @@ from jchb.run import devices as fleets
 from jchb.run import signals, storage
 from jchb.samplers.base import Sampler
 
-_CHUNK_SECONDS, _CHUNK_BYTES = 0.25, 2**23
+_CHUNK_BYTES = 2**23
+
+
+def _next_length(seconds_per_sweep: float) -> int:
+    """A quarter of a second, so that Ctrl-C is prompt, but 16 sweeps if those take under 4 s.
+
+    Each chunk gets fresh work arrays, and on a large lattice that costs as much as a sweep.
+    """
+    rate = 1 / max(seconds_per_sweep, 1e-9)
+    return int(max(0.25 * rate, min(4 * rate, 16), 1))
 
 
 def _require_room(
@@ -222,8 +231,7 @@ def sample(
             sampling += now - tick
             bar.update(count)
             taken, waited, stop = fleet.agree(now - tick, now - saved, bool(received))  # type: ignore[assignment]
-            length = int(np.clip(count * _CHUNK_SECONDS / max(taken, 1e-6), 1, 16 * length))
-            length = min(length, run.capacity)
+            length = min(_next_length(taken / count), 16 * length, run.capacity)
             if path is not None and waited >= interval and run.left and not stop:
                 _save(path, run.record(preparing, sampling), fleet)
                 saved = time.perf_counter()

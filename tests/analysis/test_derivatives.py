@@ -105,6 +105,7 @@ def test_a_scan_over_beta():
     assert_agrees(runs["O1"][:3], np.array([case.O1 for case in cases[:3]]), 5e-4)
 
 
+@pytest.mark.slow
 def test_log_z_along_a_bent_path():
     found = jchb.integrate_log_z(KEY, ring, [0.3, 0.3 + 0.6j], nodes=4, sweeps=2000)
     assert_agrees(found, complex(jchb.exact.log_z(jchb.phi4(20, 0.3 + 0.6j))), 2e-3)

@@ -118,6 +118,7 @@ def test_the_gaussian_model_against_a_determinant():
     assert found["O2"] == pytest.approx(beta * np.trace(hop @ hop @ covariance) / 24)
 
 
+@pytest.mark.slow
 def test_xy_on_a_ring_against_bessel_functions():
     n, found = np.arange(-20, 21), exact.expectations(jchb.xy(8, 0.7, 0.5))
     terms = (iv(n, 0.7) * np.exp(0.5 * n)) ** 8

@@ -48,7 +48,10 @@ def test_sigkill_at_random_moments_loses_nothing(tmp_path):
     assert_same_bits(jchb.load(path), unbroken(sweeps))
 
 
-@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, -15)])
+@pytest.mark.parametrize(
+    ("number", "status"),
+    [pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow), (signal.SIGTERM, -15)],
+)
 def test_signals_keep_the_work_so_far(number, status, tmp_path):
     path = tmp_path / "run.npz"
     with command(path, 10**9) as child:

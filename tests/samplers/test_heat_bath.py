@@ -175,11 +175,11 @@ def test_a_wrong_sampler_is_caught_by_the_residuals():
     assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
 
 
-@pytest.mark.parametrize("mu", [0.316, 0.5])
+@pytest.mark.parametrize("mu", [0.316, pytest.param(0.5, marks=pytest.mark.slow)])
 def test_xy_where_langevin_fails(mu):
-    """At μ = 0, Metropolis gives −0.06233; the series' −0.0621 stops at β⁴."""
+    """Reweighting gives −0.06234 and −0.06238; the series' −0.0621 stops at β⁴."""
     result = run(jchb.heat_bath(jchb.xy((6, 6, 6), 0.2, mu)), sweeps=800, warmup=50)
-    assert_agrees(result["action"], -0.06233, 2e-4, 3e-5)
+    assert_agrees(result["action"], -0.06236, 2e-4, 3e-5)
     assert (result.path, result.verdict) == ("harmonic table", "ok"), result.reasons
 
 

@@ -15,7 +15,10 @@ PUBLISHED = {  # the paper's heat bath on 3³
 }
 
 
-@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
+@pytest.mark.parametrize(
+    "method",
+    [jchb.heat_bath, pytest.param(jchb.langevin, marks=pytest.mark.slow), jchb.reweighting],
+)
 def test_the_three_methods_agree(method):
     for beta, values in PUBLISHED.items():
         result = run(method(jchb.phi4((3, 3, 3), beta)), sweeps=15_000)
