@@ -81,8 +81,12 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+def marked(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+
+
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
 def test_examples_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
