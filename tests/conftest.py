@@ -1,4 +1,5 @@
 import os
+import signal
 import tempfile
 
 import jax
@@ -11,6 +12,9 @@ if "JCHB_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jchb-tests-")
     os.environ["JCHB_TEST_CACHE"] = _cache.name
 os.environ["JCHB_CACHE_DIR"] = os.environ["JCHB_TEST_CACHE"]
+
+# A shell's background jobs ignore Ctrl-C, and jchb respects that; the tests of interrupts need it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)

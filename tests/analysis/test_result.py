@@ -55,6 +55,7 @@ def test_observables_that_cannot_be_trusted_are_named():
     assert says(result, "high depends on higher moments")
 
 
+@pytest.mark.slow
 def test_schwinger_dyson_residuals_from_autodiff():
     field = np.random.default_rng(0).normal(size=40).view(complex)
     defaults = MODEL.observables(field)

@@ -139,6 +139,7 @@ def test_xy_in_two_dimensions_against_brute_force():
     assert found == pytest.approx(weights @ action(fields) / weights.sum() / 4, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(3,), (2,)])
 def test_strong_coupling_terms_lead(shape):
     model = jchb.phi4(shape, 0.01j)

@@ -10,6 +10,7 @@ def quartic(phi, c):
     return phi.here**4 + phi.here**2 + c["beta"] * phi.here * (phi(1, 0) + phi(0, 1))
 
 
+@pytest.mark.slow
 def test_phi4_as_a_users_model_is_the_built_in_one():
     own = jchb.local_model(quartic, shape=(3, 2), couplings={"beta": 0.4j})
     theirs, ours = (run(jchb.heat_bath(m), sweeps=500) for m in (own, jchb.phi4((3, 2), 0.4j)))

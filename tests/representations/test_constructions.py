@@ -52,6 +52,7 @@ def test_the_sampler_of_q():
         assert abs(values.mean() - exact) < 4 * values.std() / len(z) ** 0.5 < 0.01 * (6 + exact)
 
 
+@pytest.mark.slow
 def test_the_explicit_construction():
     built = rep.explicit(SKEWED)
     assert_moments(built, skewed, (1, 2, 3, 4), 1e-7)
@@ -133,6 +134,7 @@ def test_the_error_of_atoms_beyond_their_order_falls_with_it():
     assert errors[0] > 30 * errors[1] > 900 * errors[2] and errors[1] < 1e-3
 
 
+@pytest.mark.slow
 def test_the_projection_undoes_a_representation():
     x = np.linspace(-8, 8, 4000, endpoint=False)
     k = jnp.array([-3.0, 0.5, 2.0])

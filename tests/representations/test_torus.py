@@ -46,6 +46,7 @@ def test_the_share_trades_one_strip_for_the_other():
     assert uneven[0] < even[0] and even[1] < uneven[1] == pytest.approx(2.45, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_conditional_chain():
     assert_triangle(rep.conditional_chain(triangle(0.2 + 0.2j)), 0.2 + 0.2j)
     with pytest.raises(RepresentationError) as caught:

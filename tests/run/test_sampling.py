@@ -54,6 +54,7 @@ def test_sharded_chains_compile_to_no_traffic_between_devices():
     )
 
 
+@pytest.mark.slow
 def test_float32_loses_nothing_in_a_long_run(float32):
     result = run(ring(), sweeps=150_000)
     assert result.fields.dtype == np.complex64 and result.verdict == "ok", result.reasons
@@ -84,7 +85,7 @@ def test_ctrl_c_returns_the_work_so_far(monkeypatch):
 
     with monkeypatch.context() as patch, pytest.warns(UserWarning, match="interrupted after"):
         patch.setattr(sampling._Run, "advance", interrupting)
-        result = run(ring(), sweeps=10**9)
+        result = run(ring(), sweeps=10**6)
     assert result.interrupted and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     assert_same_bits(result, run(ring(), sweeps=result.sweeps))
 

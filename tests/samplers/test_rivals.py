@@ -56,9 +56,8 @@ def test_langevins_known_failures(action, domain):
     assert result.verdict == "failed"
 
 
-@pytest.mark.parametrize(
-    ("mu", "wrong"), [(0.316, -0.078), pytest.param(0.5, -0.083, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("mu", "wrong"), [(0.316, -0.078), (0.5, -0.083)])
 def test_langevin_converges_to_the_wrong_answer_for_xy(mu, wrong):
     result = run(jchb.langevin(jchb.xy((6, 6, 6), 0.2, mu)), chains=4, sweeps=250, warmup=80)
     assert_agrees(result.plain["action"], wrong, 3e-3, 4e-4)
