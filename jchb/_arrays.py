@@ -67,6 +67,10 @@ def take(array: Any, index: Any) -> Array:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _added(first: list[Array], second: list[Array]) -> list[Array]:
+    return list(map(jnp.add, first, second))
+
+
 @jax.custom_jvp
 def sums(terms: list[Array]) -> list[Array]:
     """The sum of each of several vectors of one length, in one pass.
@@ -78,7 +82,7 @@ def sums(terms: list[Array]) -> list[Array]:
     def reduce(arrays: list[Array]) -> list[Array]:
         zeros = [jnp.zeros((), array.dtype) for array in arrays]
         last = (arrays[0].ndim - 1,)
-        return list(jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jnp.add, a, b)), last))
+        return list(jax.lax.reduce(arrays, zeros, _added, last))
 
     while len(terms[0]) > _BLOCK:
         spare = -len(terms[0]) % _BLOCK
@@ -91,17 +95,34 @@ def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
     return sums(primals[0]), [jnp.sum(tangent) for tangent in tangents[0]]
 
 
-def materialised(value: T, true: Array) -> T:
-    """`value`, in a kernel of its own, so that it is computed once and the next can vectorise.
+@jax.custom_jvp
+def materialised(values: T) -> T:
+    """The same arrays, computed once and together, in a kernel of their own.
 
-    XLA does not fuse across a branch, and cannot know that `true`, which all chains must share,
-    always is. On an accelerator a branch costs more than it saves.
+    On a CPU, XLA gives a kernel one output and repeats shared work for each, unless the kernel is
+    a reduction of several arrays; nor does it fuse such a reduction into what follows. So each
+    array is summed with −0, which changes no bit. Give arrays of one shape: two, or a complex one.
     """
+    leaves, structure = jax.tree.flatten(values)
 
-    def behind_branch(value: T) -> T:
-        return jax.lax.cond(true, lambda v: v, lambda v: jax.tree.map(jnp.zeros_like, v), value)
+    def reduced(*arrays: Array) -> list[Array]:
+        parts = [p for x in arrays for p in ((x.real, x.imag) if jnp.iscomplexobj(x) else (x,))]
+        zeros = [np.array(-0.0).astype(part.dtype) for part in parts]
+        widths = [(0, 1, 0)] + [(0, 0, 0)] * parts[0].ndim
+        pairs = [jax.lax.pad(p[None], zero, widths) for p, zero in zip(parts, zeros, strict=True)]
+        found = iter(jax.lax.reduce(pairs, zeros, _added, (0,)))
+        return [
+            jax.lax.complex(next(found), next(found)) if jnp.iscomplexobj(x) else next(found)
+            for x in arrays
+        ]
 
-    return jax.lax.platform_dependent(value, cpu=behind_branch, default=lambda v: v)
+    kept = jax.lax.platform_dependent(*leaves, cpu=reduced, default=lambda *arrays: list(arrays))
+    return jax.tree.unflatten(structure, kept)
+
+
+@materialised.defjvp
+def _materialised_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return materialised(primals[0]), tangents[0]
 
 
 def poison(value: Any, sound: Any) -> Any:

@@ -1,5 +1,6 @@
 """Random words for every site of a sweep, from JAX's own generator in a form that XLA fuses."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -7,8 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jchb._arrays import by_precision, real_dtype
+from jchb._arrays import by_precision, materialised, real_dtype
 from jchb._inputs import as_key
+
+
+def _threefry_blocks(key: Array, a: Array, b: Array, blocks: Iterable[int]) -> tuple[Array, Array]:
+    """Blocks of four rounds, each followed by the injection of the key."""
+    keys = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    for block in blocks:
+        for turn in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
+            a = a + b
+            b = a ^ ((b << turn) | (b >> (32 - turn)))
+        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + jnp.uint32(block + 1)
+    return a, b
 
 
 def threefry(key: Array, high: Any, low: Any) -> tuple[Array, Array]:
@@ -17,14 +29,17 @@ def threefry(key: Array, high: Any, low: Any) -> tuple[Array, Array]:
     These are the bits of `jax.random.bits`. On a CPU, JAX runs the rounds in a loop over whole
     arrays; unrolled, they stay in registers.
     """
-    keys = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
-    a, b = jnp.asarray(high, jnp.uint32) + keys[0], jnp.asarray(low, jnp.uint32) + keys[1]
-    for block in range(5):
-        for turn in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
-            a = a + b
-            b = a ^ ((b << turn) | (b >> (32 - turn)))
-        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + jnp.uint32(block + 1)
-    return a, b
+    a, b = jnp.asarray(high, jnp.uint32) + key[0], jnp.asarray(low, jnp.uint32) + key[1]
+    return _threefry_blocks(key, a, b, range(5))
+
+
+@jax.jit
+def site_words(key: Array, sites: Array) -> tuple[Array, Array]:
+    """`threefry(key, 0, sites)` in three kernels: a processor overlaps short chains better."""
+    words = key[0], sites + key[1]
+    for blocks in ((0, 1), (2, 3), (4,)):
+        words = materialised(_threefry_blocks(key, *words, blocks))
+    return words
 
 
 def key_words(key: Array) -> Array:

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jchb
+from jchb._arrays import materialised
 from jchb._inputs import as_count, as_shape, parse_complex
-from jchb._random import chain_words, child_key, key_words, threefry, uniform
+from jchb._random import chain_words, child_key, key_words, site_words, threefry, uniform
 
 
 @pytest.mark.parametrize(
@@ -76,6 +77,7 @@ def test_the_unrolled_generator_is_that_of_jax(seed):
     high, low = threefry(key_words(key), 0, jnp.arange(5))
     packed = (high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64)
     np.testing.assert_array_equal(packed, jax.random.bits(key, (5,), jnp.uint64))
+    np.testing.assert_array_equal(site_words(key_words(key), np.uint32(range(5))), (high, low))
     folded = jax.random.key_data(jax.random.fold_in(key, 3))
     np.testing.assert_array_equal(jax.random.key_data(child_key(key_words(key), 3)), folded)
     np.testing.assert_array_equal(chain_words(key_words(key), jnp.arange(4))[3], folded)
@@ -84,3 +86,15 @@ def test_the_unrolled_generator_is_that_of_jax(seed):
 def test_uniforms_never_reach_the_ends_in_float32(float32):
     low, high = uniform(jnp.array([0, 2**32 - 1], jnp.uint32))
     assert 0 < low == 1 - high
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_subnormal=False), min_size=4, max_size=4))
+def test_materialising_changes_no_bit(numbers):
+    values = np.array(numbers).view(complex), np.array(numbers[:2]), np.uint32([0, 2**32 - 1])
+    for kept, given_ in zip(jax.jit(materialised)(values), values, strict=True):
+        assert np.asarray(kept).tobytes() == given_.tobytes()
+
+
+def test_materialising_passes_derivatives_on():
+    cubed = jax.grad(lambda z: materialised(z * z) * z, holomorphic=True)
+    assert (cubed(2j), jax.grad(cubed, holomorphic=True)(2j)) == (-12, 12j)

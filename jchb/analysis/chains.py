@@ -1,6 +1,7 @@
 """Many chains at once. Random numbers depend only on the key, the chain's number and the sweep."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,9 @@ from jchb._inputs import as_choice, as_count
 from jchb._random import chain_words, child_key
 from jchb.analysis.measuring import Layout, Meter, size_of
 from jchb.analysis.tally import MOST_BINS, Tally
-from jchb.samplers.base import Info, Sampler
+from jchb.models.base import Model
+from jchb.samplers.base import Info, Sampler, Snapshot, Stepper
+from jchb.samplers.gibbs import HeatBath
 
 WARMUP = 200
 _START = np.uint32(2**32 - 1)  # the "sweep" whose key makes the initial field
@@ -54,14 +57,39 @@ def start_chains(sampler: Sampler, streams: Array, hot: Array) -> Any:
     return jax.vmap(start)(streams, hot)
 
 
-def step_chains(sampler: Sampler, streams: Array, states: Any, sweep: Any) -> tuple[Any, Info]:
+def step_chains(
+    sampler: Sampler | Stepper, streams: Array, states: Any, sweep: Any
+) -> tuple[Any, Info]:
     return jax.vmap(lambda words, state: sampler.step(child_key(words, sweep), state))(
         streams, states
     )
 
 
-def measure_chains(meter: Meter, sampler: Sampler, states: Any, info: Info) -> tuple[Array, Array]:
-    return jax.vmap(lambda field, info: meter.row(sampler.model, field, info))(states.field, info)
+def measure_chains(meter: Meter, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
+    return jax.vmap(functools.partial(meter.row, model))(seen, info)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Plain:
+    """Any sampler, as a `Stepper` that carries its own state."""
+
+    sampler: Sampler
+
+    def enter(self, state: Any) -> Any:
+        return state
+
+    leave = enter
+
+    def step(self, key: Array, state: Any) -> tuple[Any, Info]:
+        return self.sampler.step(key, state)
+
+    def snapshot(self, state: Any) -> Snapshot:
+        return Snapshot(state.field)
+
+
+def stepper_for(sampler: Sampler) -> Stepper:
+    # A subclass may have another `step`.
+    return (type(sampler) is HeatBath and sampler.checkerboard()) or _Plain(sampler)
 
 
 def _compensated(total: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
@@ -71,7 +99,7 @@ def _compensated(total: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
     return new, jax.tree.map(lambda new, old, term: (new - old) - term, new, total[0], term)
 
 
-Extra = Callable[[Any], Callable[[Any, Info], Any]]
+Extra = Callable[[Snapshot], Callable[[Snapshot, Info], Any]]
 
 
 def run_traced(
@@ -80,28 +108,31 @@ def run_traced(
     meter: Meter,
     layout: Layout,
     effort: Effort,
-    extra: Extra = lambda warm: lambda states, info: (),
+    extra: Extra = lambda warm: lambda seen, info: (),
 ) -> tuple[Tally, Any, Array]:
     """A whole run as one traceable loop, in constant memory: the tally, an extra sum, the fields.
 
-    `extra(warm_states)` gives a function of each sweep, which is summed over the run.
+    `extra`, given the warm chains, returns a function of each sweep, which is summed over the run.
     """
     numbers = jnp.arange(effort.chains, dtype=jnp.uint32)
     streams = chain_words(words, numbers)
-    states = start_chains(sampler, streams, effort.hot(numbers))
+    stepper = stepper_for(sampler)
+    snapshots = jax.vmap(stepper.snapshot)
+    states = jax.vmap(stepper.enter)(start_chains(sampler, streams, effort.hot(numbers)))
     first, last = jnp.uint32(effort.warmup), jnp.uint32(effort.warmup + effort.sweeps)
     states = jax.lax.fori_loop(
-        jnp.uint32(0), first, lambda t, states: step_chains(sampler, streams, states, t)[0], states
+        jnp.uint32(0), first, lambda t, states: step_chains(stepper, streams, states, t)[0], states
     )
-    further, width = extra(states), -(-effort.sweeps // (MOST_BINS // 2))
+    further, width = extra(snapshots(states)), -(-effort.sweeps // (MOST_BINS // 2))
 
     def sweep(t: Array, carry: Any) -> Any:
         states, in_bin, overall = carry
-        states, info = step_chains(sampler, streams, states, t)
-        rows, counters = measure_chains(meter, sampler, states, info)
+        states, info = step_chains(stepper, streams, states, t)
+        seen = snapshots(states)
+        rows, counters = measure_chains(meter, sampler.model, seen, info)
         terms = layout.summands(rows)
         squares = jax.lax.complex(terms.real**2, terms.imag**2)
-        overall = _compensated(overall, (squares, counters, further(states, info)))
+        overall = _compensated(overall, (squares, counters, further(seen, info)))
         return states, _compensated(in_bin, terms), overall
 
     def one_bin(carry: Any, start: Any) -> tuple[Any, Array]:
@@ -112,9 +143,12 @@ def run_traced(
         return (states, overall), in_bin[0]
 
     empty = jnp.zeros((effort.chains, layout.size), complex_dtype())
-    shapes = jax.eval_shape(lambda s: further(*step_chains(sampler, streams, s, 0)), states)
+    shapes = jax.eval_shape(
+        lambda s: further(snapshots(s), step_chains(stepper, streams, s, 0)[1]), states
+    )
     counters = jnp.zeros((effort.chains, size_of(layout.counters)), real_dtype())
     zeros = empty, counters, jax.tree.map(jnp.zeros_like, shapes)
     starts = np.arange(effort.warmup, effort.warmup + effort.sweeps, width, dtype=np.uint32)
     (states, (overall, _)), bins = jax.lax.scan(one_bin, (states, (zeros, zeros)), starts)
-    return Tally(bins, overall[0], overall[1], width, effort.sweeps), overall[2], states.field
+    tally = Tally(bins, overall[0], overall[1], width, effort.sweeps)
+    return tally, overall[2], snapshots(states).field

@@ -34,7 +34,7 @@ from jchb.analysis.record import Record, describe
 from jchb.analysis.result import Result
 from jchb.analysis.tally import Tally
 from jchb.analysis.truncation import truncation_bias
-from jchb.samplers.base import Info, Sampler
+from jchb.samplers.base import Info, Sampler, Snapshot
 
 
 def to_result(
@@ -107,22 +107,22 @@ def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     leaves = [moved.pop(0) if on else x for x, on in zip(leaves, job.varied, strict=True)]
     tilted = dataclasses.replace(model, couplings=jax.tree.unflatten(structure, leaves))
 
-    def change(field: Array) -> Array:
-        action = tilted.action(field, meter.table)
+    def change(seen: Snapshot) -> Array:
+        action = meter.action(tilted, seen)
         return action - jax.lax.stop_gradient(action)
 
-    def value(field: Array) -> Array:
+    def value(seen: Snapshot) -> Array:
         if isinstance(job.target, str):
-            return jnp.asarray(meter.values(tilted, field)[job.target], complex_dtype())
-        return jnp.asarray(job.target(field, *moved), complex_dtype())
+            return jnp.asarray(meter.values(tilted, seen)[job.target], complex_dtype())
+        return jnp.asarray(job.target(seen.field, *moved), complex_dtype())
 
-    def reweighted(warm: Any) -> Callable[[Any, Info], Any]:
+    def reweighted(warm: Snapshot) -> Callable[[Snapshot, Info], Any]:
         # ∂S is extensive. Its typical value cancels in the ratio, but would take digits with it.
-        typical = jnp.mean(jax.vmap(change)(warm.field))
+        typical = jnp.mean(jax.vmap(change)(warm))
 
-        def terms(states: Any, info: Info) -> tuple[Array, Array]:
-            weights = info.weight * jnp.exp(typical - jax.vmap(change)(states.field))
-            return jax.vmap(lambda w, field: w * value(field))(weights, states.field), weights
+        def terms(seen: Snapshot, info: Info) -> tuple[Array, Array]:
+            weights = info.weight * jnp.exp(typical - jax.vmap(change)(seen))
+            return jax.vmap(lambda w, one: w * value(one))(weights, seen), weights
 
         return terms
 

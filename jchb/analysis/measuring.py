@@ -13,7 +13,8 @@ from jax import Array
 from jchb._arrays import complex_dtype, on_host, pytree, real_dtype, static
 from jchb._holomorphy import cauchy_riemann, spoilers
 from jchb.models.base import Model
-from jchb.samplers.base import Info, Sampler
+from jchb.models.scalar import Hopping
+from jchb.samplers.base import Info, Sampler, Snapshot
 from jchb.samplers.schedules import neighbour_table
 
 Observable = Callable[[Array], Any]
@@ -92,13 +93,20 @@ class Meter:
     derivatives: int = static(default=0)
     wrt: str = static(default="")
 
-    def values(self, model: Model, field: Array) -> dict[str, Array]:
-        extras = {name: jnp.asarray(function(field)) for name, function in self.extras}
-        return model.observables(field, self.table) | extras
+    def values(self, model: Model, seen: Snapshot) -> dict[str, Array]:
+        extras = {name: jnp.asarray(function(seen.field)) for name, function in self.extras}
+        if seen.means is None:
+            return model.observables(seen.field, self.table) | extras
+        return model.combined(seen.means) | extras
 
-    def row(self, model: Model, field: Array, info: Info) -> tuple[Array, Array]:
+    def action(self, model: Model, seen: Snapshot) -> Array:
+        if seen.means is not None and isinstance(model, Hopping):
+            return model.combined_action(seen.means)
+        return model.action(seen.field, self.table)
+
+    def row(self, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
         """The complex row and the real counters of one sweep."""
-        named = {"": info.weight} | self.values(model, field)
+        named = {"": info.weight} | self.values(model, seen)
         parts = [
             _packed(named, complex_dtype()),
             _packed(dict(sorted(info.checks.items())), complex_dtype()),
@@ -106,7 +114,7 @@ class Meter:
 
         def moved(shift: Array) -> Array:
             other = model.with_couplings(**{self.wrt: model.coupling(self.wrt) + shift})
-            named = {"": other.action(field, self.table)} | self.values(other, field)
+            named = {"": self.action(other, seen)} | self.values(other, seen)
             return _packed(named, complex_dtype())
 
         for _ in range(self.derivatives):
@@ -119,7 +127,7 @@ class Meter:
 
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:
             state, info = sampler.step(key, sampler.init(key))
-            values = meter.values(sampler.model, state.field)
+            values = meter.values(sampler.model, Snapshot(state.field))
             named = values, dict(sorted(info.checks.items())), dict(sorted(info.counters.items()))
             found.extend(map(_shapes, named))
 

@@ -1,5 +1,6 @@
 """Running sums of a fixed size, however long the run."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -36,17 +37,24 @@ def _continued(total: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return np.add.reduce(terms, axis=0) if total.size > 1 else np.cumsum(terms, axis=0)[-1]
 
 
-def extended(tally: Tally, terms: np.ndarray, counters: np.ndarray) -> Tally:
-    """The tally after more sweeps, in float64. When the bins run out, neighbours merge."""
-    bins, width, done, rest = list(tally.bins), tally.width, tally.sweeps, terms
-    while len(rest):
-        if done == width * MOST_BINS:
-            bins, width = list(map(np.add, bins[::2], bins[1::2])), 2 * width
-        if done % width == 0:
-            bins.append(np.zeros_like(tally.squares))
-        count = min(width - done % width, len(rest))
-        bins[-1] = _continued(bins[-1], rest[:count])
-        done, rest = done + count, rest[count:]
-    squares = np.square(np.ascontiguousarray(terms).view(float)).view(complex)
-    totals = _continued(tally.squares, squares), _continued(tally.counters, counters)
-    return Tally(np.stack(bins), *totals, width, done)
+def extended(tally: Tally, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> Tally:
+    """The tally after blocks of (terms, counters), a row a sweep, in float64.
+
+    When the bins run out, neighbours merge.
+    """
+    bins, width, done = list(tally.bins), tally.width, tally.sweeps
+    squares, counted = tally.squares, tally.counters
+    for terms, counters in blocks:
+        squares = _continued(
+            squares, np.square(np.ascontiguousarray(terms).view(float)).view(complex)
+        )
+        counted = _continued(counted, counters)
+        while len(terms):
+            if done == width * MOST_BINS:
+                bins, width = list(map(np.add, bins[::2], bins[1::2])), 2 * width
+            if done % width == 0:
+                bins.append(np.zeros_like(squares))
+            count = min(width - done % width, len(terms))
+            bins[-1] = _continued(bins[-1], terms[:count])
+            done, terms = done + count, terms[count:]
+    return Tally(np.array(bins), squares, counted, width, done)

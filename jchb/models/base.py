@@ -141,13 +141,17 @@ class Model:
             {name: total / self.volume for name, total in zip(names, totals, strict=True)}
         )
 
-    def at_sites(self, function: Callable[..., Any], field: Array, table: Array | None) -> Any:
-        """`function(site, neighbours)` at every site, along a leading axis."""
+    def flattened(self, field: Array) -> Array:
+        """The field, with its sites along one axis."""
         if jnp.shape(field) != self.field_shape:
             raise ValueError(
                 f"the field must have shape {self.field_shape}, not {jnp.shape(field)}"
             )
-        flat = jnp.reshape(field, (self.volume, *self.components))
+        return jnp.reshape(field, (self.volume, *self.components))
+
+    def at_sites(self, function: Callable[..., Any], field: Array, table: Array | None) -> Any:
+        """`function(site, neighbours)` at every site, along a leading axis."""
+        flat = self.flattened(field)
         if table is not None:
             return jax.vmap(function)(flat, [take(flat, row) for row in table])
         axes = tuple(range(len(self.shape)))

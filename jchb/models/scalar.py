@@ -72,6 +72,12 @@ class Hopping(Model):
             "phi2": means["square"],
         }
 
+    def combined_action(self, means: dict[str, Array]) -> Array:
+        """S, from the averages of `site_observables`."""
+        quartic, quadratic = self.on_site
+        on_site = quartic * means["fourth"] + quadratic * means["square"]
+        return self.volume * (on_site + self.beta * means["link"] / 2)
+
 
 def softest_mode(shape: Shape, beta: Any) -> Any:
     """The least of Re β·Σ cos k over the lattice's momenta: how far hopping lowers the action."""

@@ -1,7 +1,7 @@
 """Chains spread over devices and hosts. Devices never talk to each other during sweeps."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jchb._arrays import complex_dtype, real_dtype
-from jchb.analysis.chains import measure_chains, start_chains, step_chains
+from jchb.analysis.chains import measure_chains, start_chains, step_chains, stepper_for
 from jchb.analysis.measuring import Layout, Meter, size_of
 from jchb.samplers.base import Sampler
 
@@ -51,12 +51,22 @@ class Fleet:
         rows = np.minimum(np.arange(self.each * self.mesh.size), self.chains - 1)
         return self._place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree), _CHAINS)
 
-    def collect(self, tree: Any, axis: int = 0) -> Any:
+    def collect(self, tree: Any) -> Any:
         """The inverse of `spread`; every host gets all chains."""
         if self.hosts > 1:
             tree = multihost_utils.process_allgather(tree, tiled=True)
-        wanted = (slice(None),) * axis + (slice(self.chains),)
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[wanted], tree)
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.chains], tree)
+
+    def blocks(self, history: Array, sweeps: int, length: int) -> Iterator[np.ndarray]:
+        """The first `sweeps` rows of a (sweeps, chains, …) array, `length` at a time."""
+        if self.hosts > 1:
+            pieces = [multihost_utils.process_allgather(history, tiled=True)]
+        else:
+            shards = sorted(history.addressable_shards, key=lambda shard: shard.index[1].start or 0)
+            pieces = [np.asarray(shard.data) for shard in shards]
+        for first in range(0, sweeps, length):
+            rows = slice(first, min(first + length, sweeps))
+            yield np.concatenate([piece[rows] for piece in pieces], axis=1)[:, : self.chains]
 
     def agree(self, *values: float) -> list[float]:
         """The largest of each value over the hosts, so that all take the same decisions."""
@@ -87,15 +97,20 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
     def local(
         sampler: Sampler, meter: Meter, streams: Array, states: Any, first: Array, count: Array
     ) -> Any:
+        stepper = stepper_for(sampler)
+
         def sweep(i: Array, carry: Any) -> Any:
-            states, info = step_chains(sampler, streams, carry[0], first + i)
-            measured = measure_chains(meter, sampler, states, info)
+            states, info = step_chains(stepper, streams, carry[0], first + i)
+            seen = jax.vmap(stepper.snapshot)(states)
+            measured = measure_chains(meter, sampler.model, seen, info)
             store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
             return states, tuple(map(store, carry[1], measured))
 
         rows = jnp.zeros((capacity, len(streams), layout.size), complex_dtype())
         counters = jnp.zeros((capacity, len(streams), size_of(layout.counters)), real_dtype())
-        return jax.lax.fori_loop(jnp.uint32(0), count, sweep, (states, (rows, counters)))
+        states = jax.vmap(stepper.enter)(states)
+        states, stored = jax.lax.fori_loop(jnp.uint32(0), count, sweep, (states, (rows, counters)))
+        return jax.vmap(stepper.leave)(states), stored
 
     sharded = jax.shard_map(
         local,

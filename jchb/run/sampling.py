@@ -28,6 +28,7 @@ from jchb.run import signals, storage
 from jchb.samplers.base import Sampler
 
 _CHUNK_BYTES = 2**23
+_BLOCK_BYTES = 2**18  # what the host adds up at a time stays in its cache
 
 
 def _next_length(seconds_per_sweep: float) -> int:
@@ -64,6 +65,7 @@ class _Run:
     ) -> None:
         self.fleet, self.effort, self.stored, self.layout = fleet, effort, stored, stored.layout
         self.tally, self.done = stored.tally, stored.warmed + stored.tally.sweeps
+        self.pending: tuple[Any, int] | None = None  # measurements not yet in the tally
         self.keep_every: int = stored.setup["keep_every"]
         self.kept = [] if stored.configurations is None else [stored.configurations]
         self.sampler, self.meter = fleet.replicate((sampler, meter))
@@ -78,12 +80,18 @@ class _Run:
             )
         row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
         self.capacity = int(np.clip(_CHUNK_BYTES // row, 1, 2048))
+        self.block = max(_BLOCK_BYTES // row, 1)
         self.runner = fleets.chunk_runner(fleet.mesh, self.layout, self.capacity)
         jax.block_until_ready(self._launch(0))  # compile now, so that it is timed as setup
 
     def _launch(self, count: int) -> Any:
         arguments = self.sampler, self.meter, self.streams, self.states
         return self.runner(*arguments, np.uint32(self.done), np.uint32(count))
+
+    def _terms(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(complex, copy=False)
+        unweighted = not self.layout.derivatives and np.all(rows[..., 0] == 1)
+        return rows if unweighted else self.layout.summands(rows)
 
     @property
     def left(self) -> int:
@@ -96,17 +104,27 @@ class _Run:
         if self.keep_every and measured >= 0:
             count = min(count, self.keep_every - measured % self.keep_every)
         self.states, results = self._launch(count)
-        rows, counters = self.fleet.collect(results, axis=1)
+        self._add_up()  # the chunk before, while the devices run this one
+        jax.block_until_ready(results)
         self.done += count
         if measured >= 0:
-            with np.errstate(all="ignore"):
-                terms = self.layout.summands(rows[:count].astype(complex, copy=False))
-                self.tally = extended(self.tally, terms, counters[:count].astype(float, copy=False))
-            if self.keep_every and self.tally.sweeps % self.keep_every == 0:
+            self.pending = results, count
+            if self.keep_every and (measured + count) % self.keep_every == 0:
                 self.kept.append(self.fleet.collect(self.states.field)[:, None].copy())
+        if not self.left:
+            self._add_up()
         return count
 
+    def _add_up(self) -> None:
+        if self.pending is not None:
+            (results, count), self.pending = self.pending, None
+            rows, counters = (self.fleet.blocks(each, count, self.block) for each in results)
+            with np.errstate(all="ignore"):
+                blocks = zip(map(self._terms, rows), counters, strict=True)
+                self.tally = extended(self.tally, blocks)
+
     def record(self, setup: float, sampling: float) -> Record:
+        self._add_up()
         states, before = self.fleet.collect(self.states), self.stored.seconds
         if len(self.kept) > 1:
             self.kept = [np.concatenate(self.kept, axis=1)]

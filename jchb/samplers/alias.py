@@ -1,13 +1,14 @@
 """Draw from one of many discrete distributions in constant time: Walker's alias method."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import T, materialised, pytree, take
-from jchb.samplers.sweep import Draw, Outcome
+from jchb._arrays import materialised, on_device, pytree, take
+from jchb.samplers.sweep import SPARE_BITS, Draw, Outcome
 
 Arrays = dict[str, np.ndarray]
 Memo = Callable[[str, Callable[[], Arrays]], Arrays]
@@ -19,7 +20,7 @@ def _slot_width(slots: int) -> int:
 
 
 def alias_table(points: np.ndarray, weights: np.ndarray, softened: np.ndarray) -> Arrays:
-    """The fields of `Cells`, for a distribution a row. A row of NaN weights is unrepresentable.
+    """Cuts, atoms and outcomes, for a distribution a row. A row of NaN weights is unrepresentable.
 
     Each slot of a 32-bit word's range is shared by two atoms, and the cut says where.
     """
@@ -65,35 +66,59 @@ def with_border(table: Arrays, axes: int) -> Arrays:
 class Cells:
     """A distribution for each cell of a grid."""
 
-    cuts: Array  # (*grid, slots)
+    # A slot's cut, counted from its start, above two bits for the cell's outcome: one look-up less.
+    marks: Array  # (*grid, slots)
     atoms: Array  # (*grid, slots, 2)
-    outcomes: Array  # (*grid,)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.marks.shape[:-1]
 
     def draw(self, cell: Array, word: Array) -> Draw:
         """An atom of the cell with that flat number."""
-        cell, slots = self.materialised(cell), self.cuts.shape[-1]
-        slot = cell * slots + (word // jnp.uint32(_slot_width(slots))).astype(jnp.int32)
-        atom = take(self.atoms.ravel(), 2 * slot + (word >= take(self.cuts.ravel(), slot)))
-        return Draw(atom, take(self.outcomes.ravel(), cell))
+        slots = self.marks.shape[-1]
+        width = jnp.uint32(_slot_width(slots))
+        number = word // width
+        slot, rest = materialised((cell * slots + number.astype(jnp.int32), word - number * width))
+        mark = take(self.marks.ravel(), slot)
+        atom, outcome = materialised((2 * slot + (rest >= mark >> 2), mark & 3))
+        return Draw(take(self.atoms.ravel(), atom), outcome.astype(jnp.int32))
 
     def distribution(self, cell: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The points and the probabilities with which one cell is drawn from."""
-        cuts = np.asarray(self.cuts)[cell].astype(np.int64)
+        cuts = np.asarray(self.marks)[cell].astype(np.int64) >> 2
         edges = np.minimum(np.arange(len(cuts) + 1) * _slot_width(len(cuts)), 2**32)
-        shares = np.stack([cuts - edges[:-1], edges[1:] - cuts], axis=-1) / 2**32
+        shares = np.stack([cuts, np.diff(edges) - cuts], axis=-1) / 2**32
         return np.asarray(self.atoms)[cell].ravel(), shares.ravel()
 
-    def materialised(self, value: T) -> T:
-        return materialised(value, self.outcomes.ravel()[0] >= 0)
+
+def cells_from(table: Arrays) -> Cells:
+    """An `alias_table` on the device. It needs five slots or more, for a cut to fit in 30 bits."""
+    slots = table["cuts"].shape[-1]
+    assert slots > 4
+    starts = np.arange(slots, dtype=np.uint32) * np.uint32(_slot_width(slots))
+    cuts = np.maximum(table["cuts"], starts) - starts
+    arrays: Any = cuts << 2 | table["outcomes"].astype(np.uint32)[..., None], table["atoms"]
+    return Cells(*on_device(arrays))
+
+
+def fixed_point(position: Array, cells: int) -> Array:
+    """A position along an axis of `cells`, as an integer with ten bits for the fraction."""
+    return jnp.clip(position * 1024 + 0.5, -2048, (cells + 1) * 1024).astype(jnp.int32)
 
 
 def dithered(position: Array, bits: Array, cells: int) -> Array:
-    """Round a position to a cell after adding triangular noise made of the low 13 `bits`.
+    """Round a `fixed_point` to a cell after adding triangular noise made of the low 13 `bits`.
 
     The offset has mean zero, and a variance that does not depend on the position. Done to both
     parts of a complex number it has E[δ] = E[δ²] = 0, so holomorphic functions of that number are
     right to third order in the step. Positions beyond the ends go to the end cells.
     """
-    fine = jnp.clip(position * 1024 + 0.5, -2048, (cells + 1) * 1024).astype(jnp.int32)
     noise = ((bits & 1023) + ((bits >> 3) & 0b1110000000)).astype(jnp.int32) - 448
-    return jnp.clip((fine + noise) >> 10, 0, cells - 1)
+    return jnp.clip((position + noise) >> 10, 0, cells - 1)
+
+
+def dithered_cell(position: tuple[Array, Array], spare: Array, grid: tuple[int, ...]) -> Array:
+    """The flat number of a cell along the first two axes of `grid`."""
+    row = dithered(position[0], spare, grid[0])
+    return row * grid[1] + dithered(position[1], spare >> (SPARE_BITS // 2), grid[1])

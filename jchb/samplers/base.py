@@ -43,6 +43,25 @@ class Sampler(Protocol):
         """Plain values that say what runs; "method" and "path" at least."""
 
 
+class Snapshot(NamedTuple):
+    """A configuration to measure. What goes unused is never computed."""
+
+    field: Array
+    means: dict[str, Array] | None = None  # of `site_observables`, if the sweep has them
+
+
+class Stepper(Protocol):
+    """A sampler for a loop of sweeps, which carries the state in whatever form is fastest."""
+
+    def enter(self, state: Any) -> Any: ...
+
+    def step(self, key: Array, carried: Any) -> tuple[Any, Info]: ...
+
+    def leave(self, carried: Any) -> Any: ...
+
+    def snapshot(self, carried: Any) -> Snapshot: ...
+
+
 def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Array:
     """A real field; NaN if the model's integral diverges, which cannot be raised under `jit`."""
     words, shape = key_words(key), model.field_shape

@@ -71,8 +71,8 @@ class Langevin:
             step = self._length(force, left)
             # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
             if self.scheme != "euler":
-                ahead = materialised(walk + jnp.sqrt(step / 2) * kick, self.span > 0)
-                force = materialised(self.model.force(ahead, table), self.span > 0)
+                ahead = materialised(walk + jnp.sqrt(step / 2) * kick)
+                force = materialised(self.model.force(ahead, table))
             walk = walk - step * force + jnp.sqrt(2 * step) * kick
             if self.scheme == "euler":
                 force = self.model.force(walk, table)

@@ -11,14 +11,16 @@ from jchb._arrays import pytree, real_dtype, static
 from jchb.models.base import Model, checked_model
 from jchb.models.free import Gaussian
 from jchb.models.profile import Profile, profile, rotation
+from jchb.models.scalar import Hopping
 from jchb.samplers.alias import Memo
 from jchb.samplers.base import Info, State, initial_field, unit_weight
+from jchb.samplers.checkerboard import Board, Checkerboard, board_for
 from jchb.samplers.harmonic import harmonic_table
 from jchb.samplers.rebuilt import DirectUpdate, fft
 from jchb.samplers.schedules import Plan, Schedule, coloured, lay_out, lazy
 from jchb.samplers.shifted import ShiftUpdate, shift
 from jchb.samplers.sweep import LAZY_BITS, SiteUpdate, lazy_threshold, sweep
-from jchb.samplers.tabulated import on_site_potential, table
+from jchb.samplers.tabulated import TableUpdate, on_site_potential, table
 
 
 class Recipe(Protocol):
@@ -34,7 +36,14 @@ class HeatBath:
     plan: Plan
     probability: Array
     profile: Profile
+    board: Board | None
     order: str = static()
+
+    def checkerboard(self) -> Checkerboard | None:
+        """The faster form of this sampler, if it has one."""
+        if self.board and isinstance(self.model, Hopping) and isinstance(self.update, TableUpdate):
+            return Checkerboard(self.model, self.update, self.board, self.probability)
+        return None
 
     @jax.jit(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> State:
@@ -42,6 +51,9 @@ class HeatBath:
 
     @jax.jit
     def step(self, key: Array, state: State) -> tuple[State, Info]:
+        if stepper := self.checkerboard():
+            split, info = stepper.step(key, stepper.enter(state))
+            return stepper.leave(split), info
         field, counters = sweep(
             key, state.field, self.model, self.plan, self.update, self.probability
         )
@@ -102,4 +114,5 @@ def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -
         )
         schedule = lazy(coloured(), damped)
     probability = jnp.asarray(schedule.probability, real_dtype())
-    return HeatBath(model, update, plan, probability, shape, schedule.name)
+    board = board_for(plan) if isinstance(model, Hopping) else None
+    return HeatBath(model, update, plan, probability, shape, board, schedule.name)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import on_device, pytree
+from jchb._arrays import materialised, pytree
 from jchb.models.base import Model, Neighbours
 from jchb.representations import moments
 from jchb.samplers import alias
 from jchb.samplers.alias import Arrays, Cells, Memo
-from jchb.samplers.sweep import SPARE_BITS, Draw, Noise
+from jchb.samplers.sweep import Draw, Noise
 
 STEP = np.pi / 14  # of Re t and Im t
 LOWEST, ROWS, COLUMNS = -4.5, 34, 9  # Re t from LOWEST; Im t from 0, past π/2 for the dither
@@ -57,22 +57,24 @@ class HarmonicUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        up, down = self.cells.materialised(model.amplitudes(component, site, neighbours))
+        up, down = materialised(model.amplitudes(component, site, neighbours))
         # The low bits of the word hardly affect which atom is drawn.
         a, b = jnp.log(_lifted(up, noise.word)), jnp.log(_lifted(down, noise.word // 5))
-        a, b = self.cells.materialised((a, b))
+        a, b = materialised((a, b))
         turns = 1j * jnp.pi * jnp.round((a + b).imag / (2 * jnp.pi))
         t, s = (a + b) / 2 - turns, (a - b) / 2 - turns
-        rows, columns, levels = self.cells.outcomes.shape
-        row = alias.dithered((t.real - LOWEST) / STEP + 1, noise.spare, rows)
-        bits = noise.spare >> (SPARE_BITS // 2)
-        column = alias.dithered(t.imag / STEP + columns // 2, bits, columns)
+        rows, columns, levels = self.cells.grid
+        position = (
+            alias.fixed_point((t.real - LOWEST) / STEP + 1, rows),
+            alias.fixed_point(t.imag / STEP + columns // 2, columns),
+        )
+        cell = alias.dithered_cell(position, noise.spare, self.cells.grid)
         level = jnp.clip(jnp.round(abs(s.real) / RISE).astype(jnp.int32), 0, levels - 1)
-        u, outcome = self.cells.draw((row * columns + column) * levels + level, noise.word)
+        u, outcome = self.cells.draw(cell * levels + level, noise.word)
         return Draw(jnp.where(s.real < 0, -u, u) + 1j * s, outcome)
 
     def settings(self) -> dict[str, Any]:
-        return {"path": "harmonic table", "order": self.cells.cuts.shape[-1] // 4}
+        return {"path": "harmonic table", "order": self.cells.marks.shape[-1] // 4}
 
     def error_rule(self, model: Model, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and signed weights that give the table's error for a function of one variable."""
@@ -93,8 +95,8 @@ class HarmonicRecipe:
                 "the harmonic table needs variables on the circle that enter the action only "
                 "through exp(±ix). Leave `update` out, or use jchb.samplers.fft()"
             )
-        table: Any = on_device(memo(f"circle-{self.order}", lambda: _build(self.order)))
-        return HarmonicUpdate(Cells(**table))
+        table = memo(f"circle-{self.order}", lambda: _build(self.order))
+        return HarmonicUpdate(alias.cells_from(table))
 
 
 def harmonic_table(order: int = 5) -> HarmonicRecipe:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, pytree, real_dtype
+from jchb._arrays import is_traced, materialised, pytree, real_dtype
 from jchb._inputs import as_positive
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
@@ -28,7 +28,8 @@ class MetropolisUpdate:
         new = old + self.reach[component] * (2 * uniform(noise.word) - 1)
         if model.domain == "circle":
             new = new - 2 * jnp.pi * jnp.round(new / (2 * jnp.pi))
-        accepted = uniform(noise.spare, SPARE_BITS) < jnp.exp((action(old) - action(new)).real)
+        gain, new = materialised(((action(old) - action(new)).real, new))
+        accepted = uniform(noise.spare, SPARE_BITS) < jnp.exp(gain)
         return Draw(jnp.where(accepted, new, old) + 0j)
 
     def settings(self) -> dict[str, Any]:

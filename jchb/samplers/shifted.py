@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, pytree, real_dtype
+from jchb._arrays import is_traced, materialised, pytree, real_dtype
 from jchb._inputs import as_positive
 from jchb._random import normal
 from jchb.models.base import Model, Neighbours
@@ -23,7 +23,7 @@ class ShiftUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        rate, mean = self.relaxation, -model.source(component, site, neighbours) / 2
+        rate, mean = self.relaxation, -materialised(model.source(component, site, neighbours)) / 2
         return Draw(
             site + rate * (mean - site) + jnp.sqrt(rate * (2 - rate) / 2) * normal(noise.word)
         )

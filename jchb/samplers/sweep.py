@@ -2,15 +2,16 @@
 
 import enum
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import by_precision, real_dtype, take
-from jchb._random import key_words, per_chain, threefry
-from jchb.models.base import Model, Neighbours
+from jchb._arrays import real_dtype, take
+from jchb._random import key_words, per_chain, site_words
+from jchb.models.base import Model, Neighbours, total
 from jchb.samplers.schedules import Plan
 
 LAZY_BITS = 6
@@ -59,67 +60,60 @@ def lazy_threshold(probability: Any) -> Array:
     return jnp.maximum(jnp.round(probability * 2**LAZY_BITS), 1).astype(jnp.uint32)
 
 
-def _random_words(key: Array, shape: tuple[int, ...]) -> tuple[Array, ...]:
-    """64 bits a variable. XLA gives a kernel one output, so two arrays would cost two kernels."""
-    count = jax.lax.iota(jnp.uint32, shape[0] * shape[1] * shape[2]).reshape(shape)
-    high, low = threefry(key_words(key), 0, count)
-    if by_precision(True, False):
-        return ((high.astype(jnp.uint64) << 32) | low.astype(jnp.uint64),)
-    return high, low
+def noise_from(high: Array, low: Array) -> Noise:
+    """An update gets 64 random bits, less the lowest, which decide whether a lazy site sits out."""
+    return Noise(high, low >> LAZY_BITS)
 
 
-def _unpack(words: tuple[Array, ...]) -> tuple[Array, ...]:
-    if len(words) == 2:
-        return words
-    return (words[0] >> 32).astype(jnp.uint32), words[0].astype(jnp.uint32)
+def moves(draw: Draw, low: Array, probability: Any) -> Array:
+    chosen = (low & (2**LAZY_BITS - 1)) < lazy_threshold(probability)
+    return chosen & (draw.outcome < Outcome.OUTSIDE.value)
 
 
-def _count_outcomes(outcomes: Array) -> Array:
-    """How many of each counted outcome. Each has ten bits of one integer, so one sum counts all."""
-    packed = (1 << (10 * outcomes.ravel().astype(jnp.int32))) >> 10
-    block = min(packed.size, 512)
+def count_outcomes(outcomes: Sequence[Array], updates: int) -> dict[str, Array]:
+    """The fraction of each counted outcome. Each has ten bits of an integer, so one sum serves."""
+    packed = total([(1 << (10 * each.ravel().astype(jnp.int32))) >> 10 for each in outcomes])
+    block = min(packed.size, 512 // len(outcomes))
     totals = (
         jnp.pad(packed, (0, -packed.size % block)).reshape(-1, block).sum(axis=1, dtype=jnp.int32)
     )
-    return jnp.stack([((totals >> shift) & 1023).sum() for shift in (0, 10, 20)])
+    counts = jnp.stack([((totals >> shift) & 1023).sum() for shift in (0, 10, 20)])
+    fractions = counts.astype(real_dtype()) / updates
+    return {outcome.name.lower(): fractions[outcome - 1] for outcome in list(Outcome)[1:]}
 
 
 def sweep(
     key: Array, field: Array, model: Model, plan: Plan, update: SiteUpdate, probability: Any
 ) -> tuple[Array, dict[str, Array]]:
     """The new field, and the fraction of the sites that had each counted `Outcome`."""
-    if field.shape != model.field_shape:
-        raise ValueError(f"the field must have shape {model.field_shape}, not {field.shape}")
     stages, size = plan.sites.shape
-    threshold = lazy_threshold(probability)
     own = functools.partial(per_chain, words=key_words(key))
 
     def stage(values: Array, inputs: Any) -> tuple[Array, Array]:
         first, neighbours, count, words = inputs
-        around = [take(values, own(row)) for row in neighbours]
+        around = [take(values, row) for row in neighbours]
         sites = jax.lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
         outcomes = []
         for component in range(model.width):
-            high, low = _unpack(tuple(word[component] for word in words))
-            noise = Noise(high, low >> LAZY_BITS)
+            high, low = (word[component] for word in words)
+            noise = noise_from(high, low)
             draw = jax.vmap(lambda *at, c=component: update(model, c, *at))(sites, around, noise)
-            chosen = (low & (2**LAZY_BITS - 1)) < threshold
-            moves = chosen & (draw.outcome < Outcome.OUTSIDE.value)
+            moved = moves(draw, low, probability)
             if model.components:
-                new = jnp.where(moves, draw.value, sites[:, component])
+                new = jnp.where(moved, draw.value, sites[:, component])
                 sites = sites.at[:, component].set(new)
             else:
-                sites = jnp.where(moves, draw.value, sites)
+                sites = jnp.where(moved, draw.value, sites)
             outcomes.append(jnp.where(jnp.arange(size, dtype=jnp.int32) < count, draw.outcome, 0))
         values = jax.lax.dynamic_update_slice_in_dim(
             values, sites, first, 0, allow_negative_indices=False
         )
         return values, jnp.stack(outcomes)
 
-    values = take(field.reshape(model.volume, *model.components), own(plan.sites.ravel()))
-    words = _random_words(key, (stages, model.width, size))
+    values = take(model.flattened(field), own(plan.sites.ravel()))
+    numbers = jax.lax.iota(jnp.uint32, stages * model.width * size)
+    words = site_words(key_words(key), numbers.reshape(stages, model.width, size))
     inputs = size * jnp.arange(stages, dtype=jnp.int32), plan.neighbours, plan.counts, words
     values, outcomes = jax.lax.scan(stage, values, inputs)
-    fractions = _count_outcomes(outcomes).astype(real_dtype()) / (model.volume * model.width)
-    counters = {outcome.name.lower(): fractions[outcome - 1] for outcome in list(Outcome)[1:]}
+    counters = count_outcomes([outcomes], model.volume * model.width)
     return take(values, own(plan.slots)).reshape(field.shape), counters

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import on_device, on_host, pytree, static
+from jchb._arrays import materialised, on_device, on_host, pytree, static
 from jchb._inputs import as_positive
 from jchb._memory import host_bytes, require_memory
 from jchb.models.base import Model, Neighbours
@@ -19,7 +19,7 @@ from jchb.representations.grid import extent
 from jchb.samplers import alias, fillings
 from jchb.samplers.alias import Arrays, Cells, Memo
 from jchb.samplers.fillings import Filling, Potential
-from jchb.samplers.sweep import SPARE_BITS, Draw, Noise
+from jchb.samplers.sweep import Draw, Noise
 
 # In units of 1/σ, where σ is the width of exp(−V): 0.19, 13.5 and 7.4 for φ⁴ + φ².
 STEP, EXTENT = 0.09, (6.5, 3.6)
@@ -36,22 +36,29 @@ class TableUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
+        source = materialised(jnp.asarray(model.source(component, site, neighbours), site.dtype))
+        return self.draw(component, materialised(self.position(component, source)), noise)
+
+    def position(self, component: int, source: Array) -> tuple[Array, Array]:
+        """Where b = `source` lies in the table."""
+        (rows, columns), scale = self.cells[component].grid, 1 / self.steps[component]
+        return (
+            alias.fixed_point(source.real * scale + rows // 2, rows),
+            alias.fixed_point(source.imag * scale + columns // 2, columns),
+        )
+
+    def draw(self, component: int, position: tuple[Array, Array], noise: Noise) -> Draw:
         cells = self.cells[component]
-        source = cells.materialised(model.source(component, site, neighbours))
-        (rows, columns), scale = cells.outcomes.shape, 1 / self.steps[component]
-        row = alias.dithered(source.real * scale + rows // 2, noise.spare, rows)
-        bits = noise.spare >> (SPARE_BITS // 2)
-        column = alias.dithered(source.imag * scale + columns // 2, bits, columns)
-        return cells.draw(row * columns + column, noise.word)
+        return cells.draw(alias.dithered_cell(position, noise.spare, cells.grid), noise.word)
 
     def settings(self) -> dict[str, Any]:
-        rows, columns = self.cells[0].outcomes.shape
+        rows, columns = self.cells[0].grid
         step = float(f"{self.steps[0]:.5g}")
         return {"path": "table", "filling": self.filling, "step": step, "cells": [rows, columns]}
 
     def error_rule(self, model: Model, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and signed weights that give the table's error for a function of one variable."""
-        rows, columns = self.cells[component].outcomes.shape
+        rows, columns = self.cells[component].grid
         points, weights = self.cells[component].distribution((rows // 2, columns // 2))
         function = on_site_potential(model, component)
         assert function is not None
@@ -189,9 +196,7 @@ class TableRecipe:
         name = repr((self.filling, step, reach, potential.x[-1], values.tolist()))
         digest = hashlib.sha256(name.encode()).hexdigest()[:32]
         table = memo(f"line-{digest}", lambda: _build(potential, self.filling, step, reach))
-        arrays: Any = table, np.asarray(step)
-        table, step_array = on_device(arrays)
-        return Cells(**table), step_array  # type: ignore[arg-type]
+        return alias.cells_from(table), on_device(np.asarray(step))  # type: ignore[return-value]
 
 
 def table(

@@ -44,8 +44,8 @@ def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths):
     terms = np.random.default_rng(0).normal(size=(sum(lengths), 2, 6)).view(complex)
     pieces = whole = tally.empty_tally(2, 3, 3)
     for part in np.split(terms, np.cumsum(lengths)[:-1]):
-        pieces = tally.extended(pieces, part, part.real)
-    whole = tally.extended(whole, terms, terms.real)
+        pieces = tally.extended(pieces, [(part, part.real)])
+    whole = tally.extended(whole, [(terms, terms.real)])
     for name in ("bins", "squares", "counters"):
         np.testing.assert_array_equal(getattr(pieces, name), getattr(whole, name))
     assert len(whole.bins) <= tally.MOST_BINS and whole.counts.sum() == len(terms)

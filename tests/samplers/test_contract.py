@@ -12,6 +12,7 @@ from tests.support import KEY
 
 SAMPLERS = {
     "table": lambda: jchb.heat_bath(jchb.phi4((3, 2), 0.5j)),
+    "checkerboard": lambda: jchb.heat_bath(jchb.phi4((4, 2), 0.5j)),
     "paper": lambda: jchb.heat_bath(jchb.phi4((3, 2), 0.5j), update=samplers.paper(K=8)),
     "fft": lambda: jchb.heat_bath(jchb.phi4((3, 2), 0.5j), update=samplers.fft(points=128)),
     "shift": lambda: jchb.heat_bath(jchb.gaussian((3, 2), 0.5j)),
@@ -32,7 +33,7 @@ def test_pure_under_jit_vmap_and_scan(name):
 
     keys = jnp.stack([KEY, jax.random.key(1), KEY])
     states, info = jax.jit(jax.vmap(chain))(keys)
-    chex.assert_shape([states.field, info.weight], [(3, 3, 2), (3, 3)])
+    chex.assert_shape([states.field, info.weight], [(3, *sampler.model.shape), (3, 3)])
     assert states.field.dtype == info.weight.dtype == np.complex128
     chex.assert_tree_all_finite((states, info))
     np.testing.assert_array_equal(states.field[0], states.field[2])

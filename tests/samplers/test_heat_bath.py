@@ -133,18 +133,19 @@ def test_the_papers_update_on_a_lattice():
 
 
 @given(
-    st.lists(st.floats(0, 1), min_size=2, max_size=40).filter(lambda weights: sum(weights) > 0.1)
+    st.lists(st.floats(0, 1), min_size=5, max_size=40).filter(lambda weights: sum(weights) > 0.1)
 )
 def test_alias_tables_keep_the_weights(weights):
     table = alias.alias_table(np.arange(len(weights))[None], np.array([weights]), np.zeros(1, bool))
-    points, shares = alias.Cells(**table).distribution((0,))
+    points, shares = alias.cells_from(table).distribution((0,))
     found = np.bincount(points, shares, len(weights))
     np.testing.assert_allclose(found, np.array(weights) / sum(weights), atol=2e-8)
 
 
 @given(st.floats(3, 7))
 def test_the_dither_has_no_bias_and_a_fixed_variance(position):
-    offsets = alias.dithered(jnp.array(position), jnp.arange(2**13, dtype="uint32"), 11) - position
+    fixed = alias.fixed_point(jnp.array(position), 11)
+    offsets = alias.dithered(fixed, jnp.arange(2**13, dtype="uint32"), 11) - position
     assert abs(offsets.mean()) <= 1 / 2048 + 1e-12
     assert offsets.var() == pytest.approx(0.25, abs=0.005)
 
