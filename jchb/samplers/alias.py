@@ -104,7 +104,11 @@ def cells_from(table: Arrays) -> Cells:
 
 def fixed_point(position: Array, cells: int) -> Array:
     """A position along an axis of `cells`, as an integer with ten bits for the fraction."""
-    return jnp.clip(position * 1024 + 0.5, -2048, (cells + 1) * 1024).astype(jnp.int32)
+    scaled = jnp.clip(position * 1024, -2048, (cells + 1) * 1024)
+    if scaled.dtype != jnp.float64:
+        return (scaled + 0.5).astype(jnp.int32)
+    # The sum has the nearest integer in its low bits. A conversion from float64 is much slower.
+    return (scaled + 1.5 * 2**52).view(jnp.int64).astype(jnp.int32)
 
 
 def dithered(position: Array, bits: Array, cells: int) -> Array:

@@ -2,7 +2,7 @@
 
 It makes the same draws as `sweep`. The field is split by colour, and into real and imaginary parts.
 Sites 2k and 2k + 1 differ in colour, so each colour has one at position k, and a neighbour is at
-one of at most three distances from k: slices take the place of gathers. Each sum over neighbours
+one of at most four distances from k: slices take the place of gathers. Each sum over neighbours
 serves both an update and the measurement.
 """
 
@@ -34,13 +34,24 @@ class Board:
     choices: tuple[tuple[Array, ...], ...]
     swapped: Array  # where the first colour has site 2k + 1
 
+    @property
+    def margin(self) -> int:
+        return max(abs(shift) for colour in self.shifts for row in colour for shift in row)
+
+    def wrapped(self, values: Array) -> Array:
+        """One colour's values, continued cyclically by the margin at both ends."""
+        ends = values[len(values) - self.margin :], values[: self.margin]
+        # Without the barrier, XLA builds a separate array for each slice that is taken.
+        return jax.lax.optimization_barrier(jnp.concatenate([ends[0], values, ends[1]]))
+
+    def shifted(self, wrapped: Array, shift: int = 0) -> Array:
+        return wrapped[self.margin + shift : len(wrapped) - self.margin + shift]
+
     def neighbour_sum(self, colour: int, other: Array) -> Array:
-        """φ̂ at the sites of `colour`, from the values of the other colour."""
-        size, margin = len(other), max(abs(shift) for row in self.shifts[colour] for shift in row)
-        wrapped = jnp.concatenate([other[size - margin :], other, other[:margin]])
+        """φ̂ at the sites of `colour`, from the `wrapped` values of the other colour."""
         neighbours = []
         for shifts, choice in zip(self.shifts[colour], self.choices[colour], strict=True):
-            value, *rest = (wrapped[margin + shift :][:size] for shift in shifts)
+            value, *rest = (self.shifted(other, shift) for shift in shifts)
             for number, candidate in enumerate(rest, 1):
                 value = jnp.where(choice == number, candidate, value)
             neighbours.append(value)
@@ -58,6 +69,9 @@ def board_for(plan: Plan) -> Board | None:
     if stages != 2 or np.any(sites // 2 != np.arange(size)):
         return None
     distances = (np.asarray(plan.neighbours) - np.arange(size) + size // 2) % size
+    # Along the last axis one neighbour is always at k itself. Put it first: it needs no choice.
+    last = distances[:, -2:]
+    last[:] = np.where(last[:, 1:] == size // 2, last[:, ::-1], last)
     found = [[np.flatnonzero(np.bincount(row)) for row in colour] for colour in distances]
     shifts = tuple(tuple(tuple((row - size // 2).tolist()) for row in colour) for colour in found)
     choices = tuple(
@@ -75,7 +89,7 @@ class Surroundings(NamedTuple):
 
 
 class Split(NamedTuple):
-    colours: tuple[Parts, Parts]
+    colours: tuple[Parts, Parts]  # each `wrapped`
     next_up: Surroundings  # of the first colour
     means: dict[str, Array]  # of the model's `site_observables`
 
@@ -95,12 +109,12 @@ class Checkerboard:
         return materialised(Surroundings((real, imag), self.update.position(0, source)))
 
     def _redrawn(self, colour: int, key: Array, old: Parts, at: Parts) -> tuple[Parts, Array]:
-        size = len(old[0])
+        old, size = jax.tree.map(self.board.shifted, old), len(at[0])
         high, low = site_words(key_words(key), colour * size + jax.lax.iota(jnp.uint32, size))
         draw = self.update.draw(0, at, noise_from(high, low))
         moved = moves(draw, low, self.probability)
         new = jnp.where(moved, draw.value.real, old[0]), jnp.where(moved, draw.value.imag, old[1])
-        return materialised(new), draw.outcome
+        return jax.tree.map(self.board.wrapped, materialised(new)), draw.outcome
 
     def _means(self, sites: tuple[Parts, ...], arounds: tuple[Parts, ...]) -> dict[str, Array]:
         """XLA does not vectorise a sum along an array, so first add up pieces side by side."""
@@ -119,13 +133,14 @@ class Checkerboard:
 
     def _split(self, first: Parts, second: Parts, last: Surroundings) -> Split:
         next_up = self._surroundings(0, second)
-        means = self._means((first, second), (next_up.around, last.around))
+        sites = jax.tree.map(self.board.shifted, (first, second))
+        means = self._means(sites, (next_up.around, last.around))
         return Split((first, second), next_up, means)
 
     def enter(self, state: State) -> Split:
         pairs = self.model.flattened(state.field).astype(complex_dtype()).reshape(-1, 2)
         first, second = ((z.real, z.imag) for z in self.board.ordered(pairs[:, 0], pairs[:, 1]))
-        first, second = materialised((first, second))
+        first, second = jax.tree.map(self.board.wrapped, materialised((first, second)))
         return self._split(first, second, self._surroundings(1, first))
 
     @jax.jit
@@ -137,7 +152,8 @@ class Checkerboard:
         return self._split(first, second, last), Info(unit_weight(), counters, {})
 
     def leave(self, split: Split) -> State:
-        pairs = self.board.ordered(*(jax.lax.complex(*colour) for colour in split.colours))
+        colours = jax.tree.map(self.board.shifted, split.colours)
+        pairs = self.board.ordered(*(jax.lax.complex(*colour) for colour in colours))
         return State(jnp.stack(pairs, axis=-1).reshape(self.model.shape))
 
     def snapshot(self, split: Split) -> Snapshot:

@@ -32,7 +32,7 @@ def test_slices_find_the_neighbours(shape):
 
     @jax.jit
     def sums(field):
-        colours = board.ordered(field[::2], field[1::2])
+        colours = list(map(board.wrapped, board.ordered(field[::2], field[1::2])))
         return [board.neighbour_sum(colour, colours[1 - colour]) for colour in (0, 1)]
 
     np.testing.assert_array_equal(sums(field.ravel()), around.ravel()[sites])
