@@ -23,6 +23,7 @@ from jchb.models.quartic import phi4
 from jchb.models.rotor import xy
 from jchb.run import reproduce
 from jchb.run.cache import heat_bath
+from jchb.run.devices import usable_cores
 from jchb.run.sampling import sample
 from jchb.samplers.drift import langevin
 from jchb.samplers.metropolis import reweighting
@@ -141,15 +142,12 @@ def _reproduce(arguments: argparse.Namespace) -> tuple[Any, str, int]:
 
 
 def _configure() -> None:
-    """Float64, and a device for each core: XLA's own threads do not speed up a sweep."""
+    """Float64, and two devices a core: XLA's own threads do not speed up a sweep."""
     jax.config.update("jax_enable_x64", True)
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if not chosen:
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
         with contextlib.suppress(RuntimeError):  # JAX is already running, in a caller's process
-            jax.config.update("jax_num_cpu_devices", cores or 1)
+            jax.config.update("jax_num_cpu_devices", 2 * usable_cores())
 
 
 def main(words: Sequence[str] | None = None) -> int:

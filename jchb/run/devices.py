@@ -1,6 +1,7 @@
 """Chains spread over devices and hosts. Devices never talk to each other during sweeps."""
 
 import functools
+import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,13 +18,35 @@ from jchb.analysis.measuring import Layout, Meter, size_of
 from jchb.samplers.base import Sampler
 
 _CHAINS, _EVERYWHERE = PartitionSpec("chains"), PartitionSpec()
+_CPU_OPTIONS = {
+    # LLVM leaves 512-bit vectors unused unless asked, and Threefry is twice as fast in them.
+    "xla_cpu_prefer_vector_width": 512,
+    # With many cores XLA would cut each kernel up for its threads, which slows a sweep down.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def quickest_count(chains: int, devices: int, cores: int) -> int:
+    """How many devices to use if they share `cores`, where spare copies of a chain cost time.
+
+    In a tie, the most: the system then moves work from a core that is busy to one that is free.
+    """
+    return min(range(devices, 0, -1), key=lambda count: -(-chains // count) * max(count, cores))
 
 
 class Fleet:
     """The devices of a run. Spare copies of the last chain fill them evenly, and are dropped."""
 
     def __init__(self, chains: int, devices: Sequence[Any] | None) -> None:
-        devices = list(jax.devices() if devices is None else devices)
+        if devices is None:
+            devices = jax.devices()
+            if jax.default_backend() == "cpu" and jax.process_count() == 1:
+                devices = devices[: quickest_count(chains, len(devices), usable_cores())]
+        devices = list(devices)
         if not devices or not all(isinstance(device, jax.Device) for device in devices):
             raise TypeError("devices must be a list of one or more of jax.devices()")
         self.hosts = len({device.process_index for device in devices})
@@ -119,8 +142,5 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
         out_specs=(_CHAINS, PartitionSpec(None, "chains")),
         check_vma=False,
     )
-    # LLVM leaves 512-bit vectors unused unless asked, and Threefry is twice as fast in them.
     on_cpu = mesh.devices.flat[0].platform == "cpu"
-    return jax.jit(
-        sharded, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else None
-    )
+    return jax.jit(sharded, compiler_options=_CPU_OPTIONS if on_cpu else None)

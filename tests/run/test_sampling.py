@@ -3,6 +3,8 @@ import signal
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jchb
 from jchb._random import chain_words
@@ -40,15 +42,28 @@ def test_a_chain_does_not_depend_on_the_others():
     np.testing.assert_array_equal(few.fields, many.fields[:5])
 
 
-def test_sharded_chains_compile_to_no_traffic_between_devices():
-    sampler, fleet = ring(), devices.Fleet(6, None)
+@given(st.integers(1, 200), st.integers(1, 64))
+def test_more_devices_than_cores_never_add_work(chains, cores):
+    count = devices.quickest_count(chains, 2 * cores, cores)
+    assert -(-chains // count) * max(count / cores, 1) <= -(-chains // cores) + 1e-9
+
+
+@pytest.mark.parametrize(("chains", "used"), [(6, 3), (4, 2), (1, 1)])
+def test_a_third_device_on_two_cores_is_used_if_it_costs_nothing(chains, used, monkeypatch):
+    monkeypatch.setattr(devices, "usable_cores", lambda: 2)
+    assert devices.Fleet(chains, None).mesh.size == used
+    assert devices.Fleet(20, jax.devices()).mesh.size == 3
+
+
+def test_sharded_chains_compile_to_no_traffic_between_devices_or_threads():
+    sampler, fleet = jchb.heat_bath(jchb.phi4((128, 128), 0.5j)), devices.Fleet(6, jax.devices())
     meter = meter_for(sampler.model, None)
     runner = devices.chunk_runner(fleet.mesh, meter.layout(sampler), 4)
     sampler, meter = fleet.replicate((sampler, meter))
     streams = fleet.spread(chain_words(np.zeros(2, np.uint32), np.arange(6)))
     states = devices.start(fleet.mesh, sampler, streams, fleet.spread(np.ones(6, bool)))
     text = runner.lower(sampler, meter, streams, states, *np.uint32([0, 4])).compile().as_text()
-    assert "num_partitions=3" in text
+    assert "num_partitions=3" in text and "outer_dimension_partitions" not in text
     assert not any(
         name in text for name in ("all-reduce", "all-gather", "collective", "all-to-all")
     )
