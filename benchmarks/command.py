@@ -7,16 +7,18 @@ import sys
 import tempfile
 import time
 
+import numpy as np
 from common import conclude, table
 
 NOTEBOOK = """
 import json, os, jax, jchb
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", len(os.sched_getaffinity(0)))
+jax.config.update("jax_num_cpu_devices", 2 * len(os.sched_getaffinity(0)))
 sampler = jchb.heat_bath(jchb.phi4((8, 8, 8), 0.5j))
 print(json.dumps(jchb.sample(jax.random.key(0), sampler, sweeps=30_000).to_dict()))
 """
 COMMAND = ["-m", "jchb", "run", "--json", "--sweeps"]
+ROUNDS = 9
 
 
 def seconds(words: list[str], cache: str, cores: int = 2) -> dict[str, float]:
@@ -35,19 +37,25 @@ def main() -> None:
         cold, warm = (seconds([*COMMAND, "10000"], cache) for _ in range(2))
         speedups = {}
         for name, words in {"command": [*COMMAND, "30000"], "Python": ["-c", NOTEBOOK]}.items():
-            rounds = [[seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(5)]
-            one, two = map(min, zip(*rounds, strict=True))
-            speedups[name] = one / two
+            rounds = ([seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(ROUNDS))
+            speedups[name] = np.percentile([one / two for one, two in rounds], [50, 25, 75])
     starts = {"cold": cold, "warm": warm}
     table(
         ["start", "setup (s)", "sampling (s)", "whole command (s)"],
         ([name, *(f"{t:.1f}" for t in times.values())] for name, times in starts.items()),
     )
+    table(
+        ["from", "two cores against one", "quartiles"],
+        (
+            [name, f"{x:.2f}", f"{low:.2f} to {high:.2f}"]
+            for name, (x, low, high) in speedups.items()
+        ),
+    )
     cold_start, warm_start = (times["wall"] - times["sampling"] for times in starts.values())
     conclude({
         f"a cold start takes under 20 s: {cold_start:.1f}": cold_start < 20,
         f"a warm start takes under 6 s: {warm_start:.1f}": warm_start < 6,
-        **{f"2 cores are 1.7 times 1 ({name}): {x:.2f}": x >= 1.7 for name, x in speedups.items()},
+        **{f"two cores are 1.7 times one ({name})": x[0] >= 1.7 for name, x in speedups.items()},
     })  # fmt: skip
 
 

@@ -14,11 +14,11 @@ import jchb
 
 
 def configure(cores: int | None = None) -> None:
-    """Float64 and a device a core. Pinned to one core, seconds on the clock are CPU seconds."""
+    """Float64. Pinned to one core, seconds on the clock are CPU seconds."""
     available = sorted(os.sched_getaffinity(0))[:cores]
     os.sched_setaffinity(0, available)
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", len(available))
+    jax.config.update("jax_num_cpu_devices", 1 if cores == 1 else 2 * len(available))
     print(f"{len(available)} core(s), Python {platform.python_version()}, JAX {jax.__version__}\n")
 
 
@@ -26,15 +26,10 @@ def sample(sampler: Any, seed: int = 0, **options: Any) -> jchb.Result:
     return jchb.sample(jax.random.key(seed), sampler, progress=False, **options)
 
 
-def best_seconds(calls: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
-    """The least time of each call. They take turns, so that a slow spell falls on all of them."""
-
-    def timed(call: Callable[[], Any]) -> float:
-        began = time.perf_counter()
-        jax.block_until_ready(call())
-        return time.perf_counter() - began
-
-    return np.min([[timed(call) for call in calls] for _ in range(rounds + 1)][1:], axis=0).tolist()
+def seconds_of(call: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
 
 
 def worst_pull(result: jchb.Result, exact: dict[str, Any]) -> float:

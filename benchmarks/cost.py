@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from common import best_seconds, conclude, configure, label, sample, table
+from common import conclude, configure, label, sample, seconds_of, table
 
 import jchb
 from jchb import samplers
@@ -31,7 +31,7 @@ def papers_seconds_per_sweep(model: jchb.Model, fields: Any) -> float:
     """Timed in colours, which waste no work on the padding of lexicographic stages."""
     sampler = jchb.heat_bath(model, update=samplers.paper(), schedule=samplers.coloured())
     keys, step = jax.random.split(jax.random.key(0), len(fields)), jax.jit(jax.vmap(sampler.step))
-    return best_seconds([lambda: step(keys, samplers.State(fields))], 1)[0]
+    return min(seconds_of(lambda: step(keys, samplers.State(fields))) for _ in range(2))
 
 
 def measured(method: str, shape: tuple[int, ...], chains: int) -> tuple[jchb.Result, float]:
