@@ -7,7 +7,7 @@ serves both an update and the measurement.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -103,14 +103,17 @@ class Checkerboard:
     board: Board
     probability: Array
 
+    @jax.jit(static_argnames="colour")
     def _surroundings(self, colour: int, other: Parts) -> Surroundings:
         real, imag = (self.board.neighbour_sum(colour, part) for part in other)
         source = self.model.beta * jax.lax.complex(real, imag)
         return materialised(Surroundings((real, imag), self.update.position(0, source)))
 
-    def _redrawn(self, colour: int, key: Array, old: Parts, at: Parts) -> tuple[Parts, Array]:
+    @jax.jit
+    def _redrawn(self, colour: Any, key: Array, old: Parts, at: Parts) -> tuple[Parts, Array]:
         old, size = jax.tree.map(self.board.shifted, old), len(at[0])
-        high, low = site_words(key_words(key), colour * size + jax.lax.iota(jnp.uint32, size))
+        numbers = jnp.uint32(colour * size) + jax.lax.iota(jnp.uint32, size)
+        high, low = site_words(key_words(key), numbers)
         draw = self.update.draw(0, at, noise_from(high, low))
         moved = moves(draw, low, self.probability)
         new = jnp.where(moved, draw.value.real, old[0]), jnp.where(moved, draw.value.imag, old[1])
@@ -131,6 +134,7 @@ class Checkerboard:
         folded = materialised([total([term[name] for term in terms]) for name in terms[0]])
         return {n: sum_ / self.model.volume for n, sum_ in zip(terms[0], sums(folded), strict=True)}
 
+    @jax.jit
     def _split(self, first: Parts, second: Parts, last: Surroundings) -> Split:
         next_up = self._surroundings(0, second)
         sites = jax.tree.map(self.board.shifted, (first, second))
@@ -151,6 +155,7 @@ class Checkerboard:
         counters = count_outcomes([outcomes, more], self.model.volume)
         return self._split(first, second, last), Info(unit_weight(), counters, {})
 
+    @jax.jit
     def leave(self, split: Split) -> State:
         colours = jax.tree.map(self.board.shifted, split.colours)
         pairs = self.board.ordered(*(jax.lax.complex(*colour) for colour in colours))

@@ -56,6 +56,7 @@ class SiteUpdate(Protocol):
         """Plain values that say what runs; "path" at least."""
 
 
+@jax.jit
 def lazy_threshold(probability: Any) -> Array:
     return jnp.maximum(jnp.round(probability * 2**LAZY_BITS), 1).astype(jnp.uint32)
 
