@@ -2,14 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from common import conclude, configure, sample, table, worst_pull
 
 import jchb
+from jchb import samplers
 
 METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
+RELAXED = "heat bath, relaxed"
 SEEDS = {30: 6, 300: 6, 3000: 6, 30_000: 1}  # for each number of sweeps
 LONG_ENOUGH = 3000
 
@@ -35,11 +37,23 @@ def models() -> Iterator[tuple[jchb.Model, set[str]]]:
         yield jchb.xy(8, beta, mu), {"reweighting"} if mu < 1 else set()
 
 
+def relaxed(model: jchb.Model) -> samplers.Sampler:
+    return jchb.heat_bath(model, update=samplers.table(samplers.atoms(relaxation=0.8)))
+
+
+def cases() -> Iterator[tuple[jchb.Model, set[str], dict[str, Any]]]:
+    for model, expected in models():
+        yield model, expected, METHODS
+    for model, expected in models():
+        if model.name == "phi4":
+            yield model, {RELAXED} if "heat bath" in expected else set(), {RELAXED: relaxed}
+
+
 def runs() -> Iterator[Run]:
     seeds = itertools.count()
-    for model, expected in models():
+    for model, expected, methods in cases():
         exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
-        for (method, make), (sweeps, count) in itertools.product(METHODS.items(), SEEDS.items()):
+        for (method, make), (sweeps, count) in itertools.product(methods.items(), SEEDS.items()):
             costly = model.name == "xy" or model.volume > 100
             if method == "Langevin" and costly and sweeps > LONG_ENOUGH:
                 continue
@@ -63,9 +77,10 @@ def main() -> None:
         missed = f"{sum(r.ok for r in wrong)} of {len(wrong)}"
         return [name, len(group), len(pulls), f"{max(pulls):.1f}", missed, doubted]
 
+    names = *METHODS, RELAXED, "all"
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        (row(name, [r for r in every if name in (r.method, "all")]) for name in (*METHODS, "all")),
+        (row(name, [r for r in every if name in (r.method, "all")]) for name in names),
     )
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),

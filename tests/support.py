@@ -13,6 +13,7 @@ import jchb
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
+RELAXED = jchb.samplers.table(jchb.samplers.atoms(relaxation=0.8))
 
 
 def run(sampler, seed=0, **options):

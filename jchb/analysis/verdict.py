@@ -18,6 +18,7 @@ LEAST_PHASE = 6.0  # in units of its error
 # exact values it is about 0.4 for softened updates, and for skipped ones 5 on the line and up to 80
 # on the circle, where observables grow exponentially off the axis.
 SKIP_BIAS, SOFTENED_BIAS = {"line": 10.0, "circle": 150.0}, 0.8
+_RELAX = "update=table(atoms(relaxation=0.8)) from jchb.samplers"
 
 
 class Finding(NamedTuple):
@@ -138,11 +139,13 @@ def _skips(evidence: Evidence) -> Iterator[Finding]:
     harm = per_skip * skipped + SOFTENED_BIAS * softened
     worst, culprit = _bias_in_errors(evidence, harm)
     if worst > 2 or harm > 0.05:
+        filling = evidence.record.setup["sampler"].get("filling", "")
+        cure = _RELAX if filling.startswith("Atoms(") else "a lazier schedule"
         advice = (
             "Widen the table with jchb.samplers.table(extent=...)."
             if per_skip * outside > harm / 2 and softened < outside and evidence.path == "table"
-            else "The conditionals come near the zeros of their norm: try a lazier schedule or a "
-            "weaker coupling, and compare with jchb.langevin."
+            else f"The conditionals come near the zeros of their norm: try {cure} or a weaker "
+            "coupling, and compare with jchb.langevin."
         )
         yield Finding(worst > 20 or harm > 0.05, (
             f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "

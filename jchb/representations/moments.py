@@ -51,24 +51,42 @@ def _line_programme(order: int) -> tuple[np.ndarray, Programme]:
     return u, Programme(_real_equations(_hermite(u, order)).T, cost, interior)
 
 
+def _moments(u: np.ndarray, masses: np.ndarray, order: int, kept: float) -> np.ndarray:
+    """The Hermite moments of the y for which kept·u + y, with y independent, is distributed as u.
+
+    Generating functions multiply, so this is a division of power series.
+    """
+    moments = masses @ _hermite(u, order)
+    if not kept:
+        return moments
+    factorials = np.array([math.factorial(degree) for degree in range(order + 1)])
+    divisor = masses @ np.vander(kept * u, order + 1, increasing=True) / factorials
+    series = moments / np.sqrt(factorials)
+    for degree in range(1, order + 1):
+        series[degree] -= series[:degree] @ divisor[degree:0:-1]
+    return series * np.sqrt(factorials)
+
+
 def line_atoms(
-    x: np.ndarray, masses: np.ndarray, order: int, widenings: int
+    x: np.ndarray, masses: np.ndarray, order: int, widenings: int, kept: float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """Atoms for each row of `masses` (which sums to 1) on the points `x`; NaN where none fit.
 
-    Candidates fill a box about the mean, on the scale of |P| at first and then wider.
+    Candidates fill a box about the mean, on the scale of |P| at first and then wider. With `kept`,
+    the atoms are what must be added to that multiple of one draw to make another.
     """
     candidates, programme = _line_programme(order)
     mean, size = masses @ x, abs(masses) / abs(masses).sum(axis=1, keepdims=True)
     scale = np.sqrt(np.sum(size * abs(x[None, :] - (size @ x)[:, None]) ** 2, axis=1))
+    scale *= np.sqrt(1 - kept**2)
     points = np.zeros((len(masses), 2 * order + 1), complex)
     weights = np.full(points.shape, np.nan)
     for _ in range(widenings + 1):
         open_ = np.flatnonzero(np.isnan(weights[:, 0]) & np.isfinite(mean))
         if not len(open_):
             break
-        centre, unit = mean[open_, None], scale[open_, None]
-        moments = [masses[row] @ _hermite((x - mean[row]) / scale[row], order) for row in open_]
+        centre, unit = (1 - kept) * mean[open_, None], scale[open_, None]
+        moments = [_moments((x - mean[i]) / scale[i], masses[i], order, kept) for i in open_]
         columns, weights[open_] = programme.solve(_real_equations(np.stack(moments)))
         points[open_] = centre + unit * candidates[columns]
         scale = scale * GROWTH

@@ -114,7 +114,7 @@ class Checkerboard:
         old, size = jax.tree.map(self.board.shifted, old), len(at[0])
         numbers = jnp.uint32(colour * size) + jax.lax.iota(jnp.uint32, size)
         high, low = site_words(key_words(key), numbers)
-        draw = self.update.draw(0, at, noise_from(high, low))
+        draw = self.update.draw(0, jax.lax.complex(*old), at, noise_from(high, low))
         moved = moves(draw, low, self.probability)
         new = jnp.where(moved, draw.value.real, old[0]), jnp.where(moved, draw.value.imag, old[1])
         return jax.tree.map(self.board.wrapped, materialised(new)), draw.outcome

@@ -8,8 +8,11 @@ import jax
 import numpy as np
 
 from jchb._arrays import on_host
+from jchb._inputs import as_positive
 from jchb.representations import moments
 from jchb.samplers.rebuilt import PaperSettings, paper_branches
+
+LEAST_RELAXATION = 0.7
 
 
 class Potential(NamedTuple):
@@ -34,6 +37,10 @@ class Filling(Protocol):
     @property
     def slots(self) -> int:
         """The number of points a row."""
+
+    @property
+    def kept(self) -> float:
+        """The multiple of a site's old value that a point is added to."""
 
     def __call__(self, potential: Potential, sources: np.ndarray) -> Filled: ...
 
@@ -70,6 +77,10 @@ class Atoms:
     def slots(self) -> int:
         return 2 * self.order + 1
 
+    @property
+    def kept(self) -> float:
+        return 0.0
+
     def __call__(self, potential: Potential, sources: np.ndarray) -> Filled:
         x, values = potential.x, potential.function(potential.x)
         masses = conditionals(x, values, sources)
@@ -82,8 +93,17 @@ class Atoms:
                 gaps = abs(zeros - zero)
                 radius = min(abs(zero) / 4, widest, 0.45 * gaps[gaps > 0].min(initial=np.inf))
                 softened |= _soften(masses, sources, zero, -weight / (weight @ x), radius)
-            points, weights = moments.line_atoms(x, masses, self.order, widenings=7)
+            points, weights = moments.line_atoms(x, masses, self.order, 7, self.kept)
         return Filled(points, weights, softened)
+
+
+@dataclasses.dataclass(frozen=True)
+class RelaxedAtoms(Atoms):
+    relaxation: float
+
+    @property
+    def kept(self) -> float:
+        return 1 - self.relaxation
 
 
 def _soften(
@@ -101,13 +121,23 @@ def _soften(
     return near
 
 
-def atoms(order: int = 8, *, soften: bool = True) -> Filling:
+def atoms(order: int = 8, *, soften: bool = True, relaxation: float = 1.0) -> Filling:
     """Fill a table with 2·order + 1 atoms a cell, exact for polynomials up to `order` in a site.
 
     `soften` smooths the conditional near the zeros of its norm, where it has poles; without it,
     updates too near a pole are skipped. Either is counted.
+
+    With `relaxation` below 1 a site keeps the rest of its old value, and its mean moves only that
+    part of the way. That keeps it further from the poles: 0.8 suits a strong coupling.
     """
-    return Atoms(moments.checked_order(order, "line"), bool(soften))
+    settings = moments.checked_order(order, "line"), bool(soften)
+    relaxation = as_positive(relaxation, "relaxation", 1)
+    if relaxation < LEAST_RELAXATION:
+        raise ValueError(
+            f"relaxation must be at least {LEAST_RELAXATION}, not {relaxation}: below that the "
+            "atoms spread and the bias grows again. For more damping, use a lazier schedule"
+        )
+    return Atoms(*settings) if relaxation == 1 else RelaxedAtoms(*settings, relaxation)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +147,10 @@ class Branches:
     @property
     def slots(self) -> int:
         return 2 * len(self.paper.x)
+
+    @property
+    def kept(self) -> float:
+        return 0.0
 
     def __call__(self, potential: Potential, sources: np.ndarray) -> Filled:
         x = self.paper.x

@@ -32,12 +32,14 @@ class TableUpdate:
     cells: tuple[Cells, ...]
     steps: tuple[Array, ...]
     filling: str = static()
+    kept: float = static()
 
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
         source = materialised(jnp.asarray(model.source(component, site, neighbours), site.dtype))
-        return self.draw(component, materialised(self.position(component, source)), noise)
+        old = site[component] if model.components else site
+        return self.draw(component, old, materialised(self.position(component, source)), noise)
 
     def position(self, component: int, source: Array) -> tuple[Array, Array]:
         """Where b = `source` lies in the table."""
@@ -47,9 +49,10 @@ class TableUpdate:
             alias.fixed_point(source.imag * scale + columns // 2, columns),
         )
 
-    def draw(self, component: int, position: tuple[Array, Array], noise: Noise) -> Draw:
+    def draw(self, component: int, old: Array, position: tuple[Array, Array], noise: Noise) -> Draw:
         cells = self.cells[component]
-        return cells.draw(alias.dithered_cell(position, noise.spare, cells.grid), noise.word)
+        draw = cells.draw(alias.dithered_cell(position, noise.spare, cells.grid), noise.word)
+        return Draw(draw.value + self.kept * old, draw.outcome) if self.kept else draw
 
     def settings(self) -> dict[str, Any]:
         rows, columns = self.cells[0].grid
@@ -64,7 +67,10 @@ class TableUpdate:
         assert function is not None
         x = np.linspace(*_support(function, 0.0), 96)
         exact = fillings.conditionals(x, function(x), np.zeros(1))[0]
-        return np.concatenate([points, x]), np.concatenate([weights, -exact / exact.sum()])
+        exact /= exact.sum()
+        if self.kept:  # one update of a site that has the exact distribution
+            points, weights = np.add.outer(points, self.kept * x), np.outer(weights, exact)
+        return np.append(points, x), np.append(weights, -exact)
 
 
 @jax.jit
@@ -174,7 +180,7 @@ class TableRecipe:
             )
         tables = [self._table(model, component, memo) for component in range(model.width)]
         cells, steps = zip(*tables, strict=True)
-        return TableUpdate(cells, steps, repr(self.filling))
+        return TableUpdate(cells, steps, repr(self.filling), self.filling.kept)
 
     def _table(self, model: Model, component: int, memo: Memo) -> tuple[Cells, Array]:
         function = on_site_potential(model, component)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jchb
-from tests.support import assert_agrees, assert_exact, brute_force, quadrature, run
+from tests.support import RELAXED, assert_agrees, assert_exact, brute_force, quadrature, run
 
 
 def quartic(phi, c):
@@ -38,7 +38,10 @@ POTENTIALS = {
         pytest.param("wide and lopsided", 0.015j, marks=pytest.mark.slow),
     ],
 )
-def test_the_table_follows_the_potential(name, beta):
+@pytest.mark.parametrize(
+    "update", [None, pytest.param(RELAXED, marks=pytest.mark.slow)], ids=["default", "relaxed"]
+)
+def test_the_table_follows_the_potential(name, beta, update):
     potential, unit = POTENTIALS[name], 5 if name.startswith("wide") else 1
     x = unit * np.linspace(-4, 4, 200)
     transfer = np.exp(-potential(x)[:, None] - beta * np.outer(x, x))
@@ -46,7 +49,7 @@ def test_the_table_follows_the_potential(name, beta):
     model = jchb.local_model(
         lambda phi, beta: potential(phi.here) + beta * phi.here * phi(1), shape=20, couplings=beta
     )
-    result = run(jchb.heat_bath(model), sweeps=10_000)
+    result = run(jchb.heat_bath(model, update=update), sweeps=10_000)
     assert (result.path, result.verdict) == ("table", "ok"), result.reasons
     assert_agrees(result["phi"], marginal @ x / marginal.sum(), 1e-3 * unit)
     assert_agrees(result["phi2"], marginal @ x**2 / marginal.sum(), 5e-4 * unit**2)
@@ -99,13 +102,14 @@ def test_two_components_by_the_other_methods(method):
 
 
 @pytest.mark.slow
-def test_two_components_with_a_table_each():
+@pytest.mark.parametrize("update", [None, RELAXED], ids=["default", "relaxed"])
+def test_two_components_with_a_table_each(update):
     def action(phi, twist):
         (a, b), (next_a, next_b) = phi.here, phi(1)
         return a**4 + a**2 + b**6 + b**2 + 1j * twist * (a * next_b - b * next_a)
 
     model = jchb.local_model(action, shape=6, couplings=0.6, components=2)
-    result = run(jchb.heat_bath(model), sweeps=20_000)
+    result = run(jchb.heat_bath(model, update=update), sweeps=20_000)
     assert result.path == "table"
     assert_exact(result, model, 3e-4)
 

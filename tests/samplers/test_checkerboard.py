@@ -55,9 +55,9 @@ def test_other_orders_have_no_board(shape, schedule):
     "shape", [(6, 2, 4), *(pytest.param(s, marks=pytest.mark.slow) for s in [(2,), (4, 2, 2, 10)])]
 )
 def test_a_run_is_that_of_the_general_sweep(shape):
-    """Lazy, with skips, softened draws, a further observable and derivatives."""
+    """Lazy and relaxed, with skips, softened draws, a further observable and derivatives."""
     choices = {
-        "update": samplers.table(step=0.25, extent=(2, 4.5)),
+        "update": samplers.table(samplers.atoms(relaxation=0.8), step=0.25, extent=(2, 4.5)),
         "schedule": samplers.lazy(samplers.coloured(), 0.75),
     }
     options = {"chains": 3, "sweeps": 200, "warmup": 5, "derivatives": 2}

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 
 import jchb
 from jchb import samplers
+from jchb.representations.moments import line_atoms
 from jchb.samplers import Noise, Outcome, alias
 from tests.reference import CASES
-from tests.support import KEY, assert_agrees, assert_exact, quadrature, run, says
+from tests.support import KEY, RELAXED, assert_agrees, assert_exact, quadrature, run, says
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case.beta != 2j], ids=str)
@@ -32,6 +33,12 @@ def test_the_coupling_that_the_paper_calls_not_viable():
     assert result.verdict == "ok", result.reasons
 
 
+def test_the_plain_checkerboard_fails_there():
+    model = jchb.phi4((8, 8, 8), 0.7j)
+    result = run(jchb.heat_bath(model, schedule=samplers.coloured()), sweeps=500)
+    assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
+
+
 @pytest.mark.slow
 def test_few_neighbours_at_a_strong_coupling():
     """The conditionals reach their poles here. What is left of that bias is below 3·10⁻⁴."""
@@ -39,10 +46,44 @@ def test_few_neighbours_at_a_strong_coupling():
     assert abs(result["O1"].mean - 0.18219) < 3e-4 and result["O1"].error.real < 1e-4
 
 
-def test_the_plain_checkerboard_fails_there():
-    model = jchb.phi4((8, 8, 8), 0.7j)
-    result = run(jchb.heat_bath(model, schedule=samplers.coloured()), sweeps=500)
-    assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
+@pytest.mark.parametrize("shape", [(20,), pytest.param((3, 3), marks=pytest.mark.slow)])
+def test_relaxed_updates_give_the_exact_values(shape):
+    model = jchb.phi4(shape, 0.2 + 0.7j)
+    assert_exact(run(jchb.heat_bath(model, update=RELAXED), sweeps=60_000), model, 2e-4)
+
+
+def test_relaxed_updates_halve_the_bias_beyond_the_limit_and_are_still_flagged():
+    model = jchb.phi4(20, 2j)
+    plain, relaxed = (run(jchb.heat_bath(model, update=one)) for one in (None, RELAXED))
+    exact = complex(jchb.exact.expectations(model)["O1"])
+    far, near = (abs(result.plain["O1"].mean - exact) for result in (plain, relaxed))
+    assert near + 4 * abs(relaxed.plain["O1"].error) < far / 2
+    assert plain.verdict == relaxed.verdict == "failed"
+    assert says(plain, "relaxation=0.8") and not says(relaxed, "relaxation")
+
+
+@given(st.floats(0.05, 0.3), st.complex_numbers(max_magnitude=3))
+def test_relaxed_atoms_keep_the_conditional(kept, b):
+    x = np.linspace(-4, 4, 129)
+    masses = np.exp(-(x**4) - x**2 - b * x + 0j)
+    masses /= masses.sum()
+    (points,), (weights,) = line_atoms(x, masses[None], 8, 7, kept)
+    new = np.add.outer(points, kept * x)
+    for n in range(1, 9):
+        assert weights @ new**n @ masses == pytest.approx(masses @ x**n, abs=1e-6)
+
+
+def test_the_error_rule_of_relaxed_atoms_starts_beyond_their_order():
+    model = jchb.phi4(20, 0.5j)
+    points, weights = jchb.heat_bath(model, update=RELAXED).update.error_rule(model, 0)
+    errors = abs(weights @ np.vander(points, 11, increasing=True))
+    assert errors[:9].max() < 1e-6 and errors[10] > 1e-4
+
+
+@pytest.mark.parametrize(("relaxation", "cause"), [(0.5, "at least 0.7"), (1.2, "at most 1")])
+def test_a_relaxation_out_of_range_is_refused(relaxation, cause):
+    with pytest.raises(ValueError, match=cause):
+        samplers.atoms(relaxation=relaxation)
 
 
 @pytest.mark.slow
