@@ -32,12 +32,12 @@ _BLOCK_BYTES = 2**18  # what the host adds up at a time stays in its cache
 
 
 def _next_length(seconds_per_sweep: float) -> int:
-    """A quarter of a second, so that Ctrl-C is prompt, but 16 sweeps if those take under 4 s.
+    """A quarter of a second, so that Ctrl-C is prompt, but 32 sweeps if those take under 4 s.
 
-    Each chunk gets fresh work arrays, and on a large lattice that costs as much as a sweep.
+    Each chunk gets fresh work arrays, and on a large lattice that costs as much as two sweeps.
     """
     rate = 1 / max(seconds_per_sweep, 1e-9)
-    return int(max(0.25 * rate, min(4 * rate, 16), 1))
+    return int(max(0.25 * rate, min(4 * rate, 32), 1))
 
 
 def _require_room(
