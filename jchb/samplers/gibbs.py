@@ -77,7 +77,7 @@ def default_update(model: Model) -> Recipe:
             return table()
         warnings.warn(
             "a coupling of the on-site potential is traced, so no table can be built and each "
-            "update runs an FFT, about a thousand times slower. jax.grad without jit, jchb.scan "
+            "update runs an FFT, thousands of times slower. jax.grad without jit, jchb.scan "
             "and sample(derivatives=...) keep the table",
             stacklevel=4,
         )
