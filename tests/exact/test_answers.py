@@ -28,7 +28,7 @@ def marked(case):
     return pytest.param(
         case,
         id=str(case),
-        marks=[pytest.mark.slow] * (case.shape[0] in (3, 4, 5) or case.shape == (2,)),
+        marks=[pytest.mark.slow] * (case.shape != (20,)),
     )
 
 

@@ -79,6 +79,7 @@ def test_periodic_paths_that_close(start):
     assert_modes(rep.one_branch(SPIRAL, start=start), spiral, (-2, -1, 1, 2), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_papers_figure_has_the_opposite_sign_of_the_action():
     def closing(weight):
         paths = [rep.trace_path(weight, start) for start in (0.2j, 0.3j, 0.5j, 1j, 2j)]

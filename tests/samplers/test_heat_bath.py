@@ -166,6 +166,7 @@ def test_skips_reach_the_result():
     assert 0.01 < result.skipped_fraction < 0.3 and says(result, "Widen the table")
 
 
+@pytest.mark.slow
 def test_the_papers_update_on_a_lattice():
     sampler = jchb.heat_bath(
         jchb.phi4(2, 0.5j), update=samplers.paper(K=9), schedule=samplers.lexicographic()
