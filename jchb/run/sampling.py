@@ -190,7 +190,7 @@ def sample(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Run independent chains on all devices, and return estimates with a verdict.
+    """Run independent chains across the devices, and return estimates with a verdict.
 
     Args:
         sweeps: measured sweeps for each chain; `warmup` more come first.
