@@ -33,6 +33,24 @@ def complex_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.complex128)
 
 
+def working_dtype(dtype: Any) -> Any:
+    """What a value of this type is computed in: floating types all take the working precision."""
+    if jnp.issubdtype(dtype, jnp.inexact):
+        return complex_dtype() if jnp.issubdtype(dtype, jnp.complexfloating) else real_dtype()
+    return jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+
+
+def working(tree: T) -> T:
+    """Every leaf an array in the working precision, whenever and however it was made."""
+
+    def cast(leaf: Any) -> Any:
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        dtype = working_dtype(leaf.dtype)
+        return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+    return jax.tree.map(cast, tree)
+
+
 def rounding() -> float:
     """The machine epsilon of the working precision."""
     return float(np.finfo(real_dtype()).eps)
@@ -54,10 +72,44 @@ def known(value: Any) -> np.ndarray | None:
 
 
 @contextlib.contextmanager
+def standard() -> Iterator[None]:
+    """Mix real and complex types freely, and multiply matrices in full precision on any device."""
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+        yield
+
+
+@contextlib.contextmanager
+def without_mesh() -> Iterator[None]:
+    """Set aside a caller's `jax.set_mesh` or `jax.shard_map`."""
+    with contextlib.ExitStack() as stack:
+        if not jax.sharding.get_abstract_mesh().empty:
+            with jax.core.eval_context(), contextlib.suppress(ValueError):  # in a shard_map
+                stack.enter_context(jax.set_mesh(None))
+            empty = jax.sharding.AbstractMesh((), ())
+            stack.enter_context(jax.sharding.use_abstract_mesh(empty))
+        yield
+
+
+def _host_device() -> Any:
+    """The CPU, or the first device if `JAX_PLATFORMS` leaves the CPU out."""
+    with contextlib.suppress(RuntimeError):
+        return jax.local_devices(backend="cpu")[0]
+    device = jax.local_devices()[0]
+    if device.platform == "tpu":
+        raise RuntimeError("jchb sets up in float64, which TPUs lack: use JAX_PLATFORMS=tpu,cpu")
+    return device
+
+
+@contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Evaluate JAX code now, on the CPU and in float64, even inside a caller's `jit`."""
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+    with (
+        jax.core.eval_context(),
+        without_mesh(),
+        standard(),
+        jax.enable_x64(True),
+        jax.default_device(_host_device()),
+    ):
         yield
 
 

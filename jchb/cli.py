@@ -14,8 +14,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 
 from jchb._inputs import as_choice, as_count, unknown_name
+from jchb._limits import usable_cores
+from jchb._text import printable
 from jchb._version import __version__
 from jchb.analysis.chains import WARMUP, checked_effort
 from jchb.models.free import gaussian
@@ -23,8 +26,8 @@ from jchb.models.quartic import phi4
 from jchb.models.rotor import xy
 from jchb.run import reproduce
 from jchb.run.cache import heat_bath
-from jchb.run.devices import usable_cores
-from jchb.run.sampling import sample
+from jchb.run.devices import Fleet
+from jchb.run.sampling import require_room, sample
 from jchb.samplers.drift import langevin
 from jchb.samplers.metropolis import reweighting
 
@@ -36,12 +39,24 @@ _METHODS: dict[str, Any] = {
     "reweighting": reweighting,
 }
 _MODELS: dict[str, Any] = {"phi4": phi4, "gaussian": gaussian, "xy": xy}
+_NO_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|bad_alloc|Cannot allocate memory"
 _EPILOG = "exit status: 0 ok or suspect, 1 failed, 2 bad input, 130 interrupted"
+
+
+def _say(text: str, stream: Any, end: str = "\n") -> None:
+    """If the reader has gone, as `head` does, the exit status is still that of the run."""
+    try:
+        print(printable(text), end=end, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # Python flushes again at exit
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(message)
+
+    def print_help(self, file: Any = None) -> None:
+        _say(self.format_help().rstrip(), sys.stdout)
 
 
 def _parser() -> tuple[_Parser, dict[str, _Parser]]:
@@ -73,6 +88,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     value(table, "--sweeps", None, "measured sweeps for each chain, instead of the quick default")
     table.add_argument("--full", action="store_true", help="the paper's 20 runs of 10⁵ sweeps")
     for command in (run, table):
+        value(command, "--precision", "float64", "float64, or float32 as on a TPU")
         value(command, "--seed", 0, "of the random numbers")
         command.add_argument("--json", action="store_true", help="print strict JSON")
     return parser, {"run": run, "reproduce": table}
@@ -105,9 +121,11 @@ def _parse(words: Sequence[str]) -> argparse.Namespace | None:
 
 
 def _key(seed: Any) -> jax.Array:
-    if as_count(seed, "seed", least=0) >= 2**63:
+    """`jax.random.key(seed)` as it is in float64: in float32 that drops the high bits."""
+    seed = as_count(seed, "seed", least=0)
+    if seed >= 2**63:
         raise ValueError(f"seed must be below 2^63, not {seed}")
-    return jax.random.key(as_count(seed, "seed", least=0))
+    return jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
 
 
 def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
@@ -119,6 +137,7 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
     model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
+    require_room(model, effort, Fleet(effort.chains, None))
     key, sampler = _key(arguments.seed), method(model)
     building = time.perf_counter() - began
     options = {
@@ -141,9 +160,10 @@ def _reproduce(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     return summary, reproduce.as_text(summary), 0
 
 
-def _configure() -> None:
-    """Float64, and two devices a core: XLA's own threads do not speed up a sweep."""
-    jax.config.update("jax_enable_x64", True)
+def _configure(precision: str) -> None:
+    """Two devices a core: XLA's own threads do not speed up a sweep."""
+    double = as_choice("precision", precision, ("float64", "float32")) == "float64"
+    jax.config.update("jax_enable_x64", double)
     flags = os.environ.get("XLA_FLAGS", "")
     if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
         with contextlib.suppress(RuntimeError):  # JAX is already running, in a caller's process
@@ -159,17 +179,21 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments = _parse(sys.argv[1:] if words is None else words)
         if arguments is None:
             return 0
-        _configure()
+        _configure(arguments.precision)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"jchb: {message}", file=sys.stderr
-            )
+            warnings.showwarning = lambda message, *_, **__: _say(f"jchb: {message}", sys.stderr)
             summary, text, status = (_run if arguments.command == "run" else _reproduce)(arguments)
+        _say("", sys.stderr, end="")  # lines of progress may be waiting for a pipe that is closed
+        _say(json.dumps(summary, allow_nan=False) if arguments.json else text, sys.stdout)
     except (ValueError, OSError) as error:
-        print(f"jchb: error: {error}", file=sys.stderr)
+        _say(f"jchb: error: {error}", sys.stderr)
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or re.search(_NO_MEMORY, str(error))):
+            raise
+        _say("jchb: error: out of memory. Use fewer chains or a smaller lattice.", sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("jchb: interrupted", file=sys.stderr)
+        _say("jchb: interrupted", sys.stderr)
         return 130
-    print(json.dumps(summary, allow_nan=False) if arguments.json else text)
     return status

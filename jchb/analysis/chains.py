@@ -12,7 +12,7 @@ from jax import Array
 
 from jchb._arrays import complex_dtype, real_dtype
 from jchb._inputs import as_choice, as_count
-from jchb._random import chain_words, child_key
+from jchb._random import chain_words, child_key, threefry, uniform
 from jchb.analysis.measuring import Layout, Meter, size_of
 from jchb.analysis.tally import MOST_BINS, Tally
 from jchb.models.base import Model
@@ -52,7 +52,10 @@ def start_chains(sampler: Sampler, streams: Array, hot: Array) -> Any:
     def start(words: Array, hot: Array) -> Any:
         key = child_key(words, _START)
         both = sampler.init(key, start="hot"), sampler.init(key, start="cold")
-        return jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both)
+        state = jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both)
+        # A real start, or a Python number, takes the type that a sweep gives it.
+        later = jax.eval_shape(sampler.step, key, state)[0]
+        return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b.dtype)), state, later)
 
     return jax.vmap(start)(streams, hot)
 
@@ -63,6 +66,13 @@ def step_chains(
     return jax.vmap(lambda words, state: sampler.step(child_key(words, sweep), state))(
         streams, states
     )
+
+
+def snapshots(stepper: Stepper, streams: Array, states: Any, sweep: Any) -> Snapshot:
+    def one(words: Array, state: Any) -> Snapshot:
+        return stepper.snapshot(state)._replace(chance=uniform(threefry(words, 1, sweep)[0]))
+
+    return jax.vmap(one)(streams, states)
 
 
 def measure_chains(meter: Meter, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
@@ -84,7 +94,7 @@ class _Plain:
         return self.sampler.step(key, state)
 
     def snapshot(self, state: Any) -> Snapshot:
-        return Snapshot(state.field)
+        return Snapshot(jnp.asarray(state.field, complex_dtype()))
 
 
 def stepper_for(sampler: Sampler) -> Stepper:
@@ -117,38 +127,41 @@ def run_traced(
     numbers = jnp.arange(effort.chains, dtype=jnp.uint32)
     streams = chain_words(words, numbers)
     stepper = stepper_for(sampler)
-    snapshots = jax.vmap(stepper.snapshot)
+    seen_at = functools.partial(snapshots, stepper, streams)
     states = jax.vmap(stepper.enter)(start_chains(sampler, streams, effort.hot(numbers)))
     first, last = jnp.uint32(effort.warmup), jnp.uint32(effort.warmup + effort.sweeps)
     states = jax.lax.fori_loop(
         jnp.uint32(0), first, lambda t, states: step_chains(stepper, streams, states, t)[0], states
     )
-    further, width = extra(snapshots(states)), -(-effort.sweeps // (MOST_BINS // 2))
+    further, width = extra(seen_at(states, first)), -(-effort.sweeps // (MOST_BINS // 2))
 
     def sweep(t: Array, carry: Any) -> Any:
-        states, in_bin, overall = carry
+        states, origin, in_bin, overall = carry
         states, info = step_chains(stepper, streams, states, t)
-        seen = snapshots(states)
+        seen = seen_at(states, t)
         rows, counters = measure_chains(meter, sampler.model, seen, info)
         terms = layout.summands(rows)
-        squares = jax.lax.complex(terms.real**2, terms.imag**2)
+        origin = jnp.where(t == first, layout.origin(jax.lax.stop_gradient(terms)), origin)
+        both = jnp.stack([terms, layout.centred(terms, origin)])
+        squares = jax.lax.complex(both.real**2, both.imag**2)
         overall = _compensated(overall, (squares, counters, further(seen, info)))
-        return states, _compensated(in_bin, terms), overall
+        return states, origin, _compensated(in_bin, terms), overall
 
     def one_bin(carry: Any, start: Any) -> tuple[Any, Array]:
         stop = start + jnp.minimum(jnp.uint32(width), last - start)
-        states, in_bin, overall = jax.lax.fori_loop(
-            start, stop, sweep, (carry[0], (empty, empty), carry[1])
+        states, origin, in_bin, overall = jax.lax.fori_loop(
+            start, stop, sweep, (*carry[:2], (empty, empty), carry[2])
         )
-        return (states, overall), in_bin[0]
+        return (states, origin, overall), in_bin[0]
 
     empty = jnp.zeros((effort.chains, layout.size), complex_dtype())
     shapes = jax.eval_shape(
-        lambda s: further(snapshots(s), step_chains(stepper, streams, s, 0)[1]), states
+        lambda s: further(seen_at(s, first), step_chains(stepper, streams, s, 0)[1]), states
     )
     counters = jnp.zeros((effort.chains, size_of(layout.counters)), real_dtype())
-    zeros = empty, counters, jax.tree.map(jnp.zeros_like, shapes)
+    zeros = jnp.stack([empty, empty]), counters, jax.tree.map(jnp.zeros_like, shapes)
     starts = np.arange(effort.warmup, effort.warmup + effort.sweeps, width, dtype=np.uint32)
-    (states, (overall, _)), bins = jax.lax.scan(one_bin, (states, (zeros, zeros)), starts)
-    tally = Tally(bins, overall[0], overall[1], width, effort.sweeps)
-    return tally, overall[2], snapshots(states).field
+    carry = states, empty[0, : layout.plain_size], (zeros, zeros)
+    (states, origin, ((squares, counters, summed), _)), bins = jax.lax.scan(one_bin, carry, starts)
+    tally = Tally(bins, squares[0], counters, width, effort.sweeps, origin, squares[1])
+    return tally, summed, seen_at(states, last).field

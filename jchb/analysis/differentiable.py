@@ -16,20 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, is_traced, poison, pytree, real_dtype, rounding, static
+from jchb._arrays import (
+    complex_dtype,
+    is_traced,
+    poison,
+    pytree,
+    real_dtype,
+    rounding,
+    standard,
+    static,
+)
+from jchb._functions.frozen import trace
 from jchb._inputs import as_choice
 from jchb._random import key_words
-from jchb.analysis import verdict
+from jchb.analysis import verdict, watch
 from jchb.analysis.chains import WARMUP, Effort, checked_effort, run_traced
-from jchb.analysis.measuring import (
-    Layout,
-    Meter,
-    Observable,
-    checked_sampler,
-    columns_of,
-    default_names,
-    meter_for,
-)
+from jchb.analysis.measuring import Layout, Meter, checked_sampler, columns_of, meter_for
+from jchb.analysis.observables import Observable, checked_value, default_names
 from jchb.analysis.record import Record, describe
 from jchb.analysis.result import Result
 from jchb.analysis.tally import Tally
@@ -37,6 +40,7 @@ from jchb.analysis.truncation import truncation_bias
 from jchb.samplers.base import Info, Sampler, Snapshot
 
 
+@standard()
 def to_result(
     sampler: Sampler, meter: Meter, effort: Effort, tally: Tally, fields: Array
 ) -> Result:
@@ -97,6 +101,7 @@ def _flattened(leaves: list[Array]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(part.ravel() for part in parts)])
 
 
+@standard()
 def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     words, sampler, meter, closed_over = frozen
     model = sampler.model
@@ -165,7 +170,9 @@ def _taylor(job: _Job, order: int, shift: Array, frozen: Any) -> tuple[tuple[Arr
 @_taylor.defjvp
 def _taylor_jvp(job: _Job, order: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
     terms, run = _taylor(job, order + 1, *primals)
-    slopes = tuple(term @ tangents[0].astype(term.dtype) for term in terms[1:])
+    slopes = tuple(
+        jnp.matmul(term, tangents[0].astype(term.dtype), precision="highest") for term in terms[1:]
+    )
     return (terms[:-1], run), (slopes, jax.tree.map(jnp.zeros_like, run))
 
 
@@ -189,26 +196,26 @@ def _block_errors(tally: Tally) -> tuple[Array, Array, Array, Array, int]:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _inspect(
-    layout: Layout, residuals: tuple[str, ...], domain: str, tally: Tally
+    layout: Layout, residuals: tuple[str, ...], domain: str, tally: Tally, met: watch.Exposure
 ) -> tuple[Array, ...]:
     """The grossest checks of the verdict, in traceable form."""
     mean, error, weight, weight_error, blocks = _block_errors(tally)
     named = columns_of(layout.observables + layout.checks)
-    at = 1 + np.concatenate(
-        [named[name].ravel() for name in (*residuals, "cycle") if name in named]
-    )
+    raw = 1 + jnp.array([named[name] for name in residuals])
+    raw = jnp.where(met.cleared, 1 + named.get(watch.CLEARED, 0), raw)
+    at = jnp.concatenate([raw, 1 + named.get("cycle", np.zeros(0, int)).ravel()])
     pulls = [
         abs(part(mean[at])) / (part(error[at]) + 20 * rounding()) for part in (jnp.real, jnp.imag)
     ]
-    pull = jnp.nanmax(jnp.stack(pulls))
+    pull = jnp.where(met.unchecked, 0, jnp.nanmax(jnp.stack(pulls)))
     counters = {
         name: tally.counters[:, i].mean() / tally.sweeps
         for name, i in columns_of(layout.counters).items()
     }
     skipped = counters.get("outside", jnp.zeros(())) + counters.get("unrepresentable", 0)
     harm = verdict.SKIP_BIAS[domain] * skipped + verdict.SOFTENED_BIAS * counters.get("softened", 0)
-    raw = 1 + np.array([named[name] for name in residuals])
     sound = jnp.isfinite(tally.squares[:, raw]).all() & (harm < 0.01)
+    sound &= met.real_fields | ~met.action.jump
     if blocks >= 16:
         resolved = abs(weight[0]) > verdict.LEAST_PHASE * abs(weight_error[0]) / 2**0.5
         # Chains that diverge have residuals as large as their errors, and both enormous.
@@ -217,6 +224,29 @@ def _inspect(
     return sound, error, pull, skipped
 
 
+@jax.custom_jvp
+def _zero(coupling: Array, undefined: Array) -> Array:
+    """0, whose derivative is NaN where `undefined`."""
+    return jnp.zeros((), complex_dtype())
+
+
+@_zero.defjvp
+def _zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slope = jnp.where(primals[1], jnp.nan, 0).astype(complex_dtype())
+    return _zero(*primals), slope * jnp.sum(tangents[0]).astype(slope.dtype)
+
+
+def _without_singular_slopes(model: Any, met: watch.Exposure) -> Any:
+    """0, but NaN in the derivatives for which ∂S has a pole or a cut within reach."""
+    total: Any = 0
+    for name, coupling in model.named_couplings().items():
+        if is_traced(coupling):
+            moves, singular = jax.lax.stop_gradient(model).singular_in(name)
+            total += _zero(coupling, (met.action_in_reach & singular) | (met.action.jump & moves))
+    return total
+
+
+@standard()
 def expectation(
     key: Array,
     sampler: Sampler,
@@ -233,17 +263,20 @@ def expectation(
     broken the value and its derivatives are NaN. With `diagnostics=True` the return value is
     `(value, Diagnostics)`, as `has_aux` expects; `Diagnostics.result()` gives the full verdict.
     """
-    effort, model = checked_effort(chains, sweeps, warmup), checked_sampler(sampler).model
+    effort, sampler = checked_effort(chains, sweeps, warmup), checked_sampler(sampler)
+    model = sampler.model
     closed_over: list[Array] = []
     target, extras = observable, {}
     if callable(observable):
         field = jnp.zeros(model.field_shape, complex_dtype())
-        target, closed_over = jax.closure_convert(lambda field: observable(field), field)
-        if not is_traced(jax.make_jaxpr(lambda field: observable(field))(field).consts):
-            target, closed_over, extras = "observable", [], {"observable": observable}
+        checked = functools.partial(checked_value, "observable", observable)
+        if is_traced(trace(checked, "the observable", field).consts):
+            target, closed_over = jax.closure_convert(checked, field)
+        else:
+            target, extras = "observable", {"observable": observable}
     else:
         as_choice("observable", observable, default_names(model))
-    meter = meter_for(model, extras)
+    meter = meter_for(sampler, extras)
     couplings = jax.tree.leaves(model.couplings)
     job = _Job(target, tuple(map(is_traced, couplings)), meter.layout(sampler), effort)
     flat = _flattened([*filter(is_traced, couplings), *closed_over])
@@ -251,7 +284,16 @@ def expectation(
     (value,), (tally, fields, top, bottom) = _taylor(
         job, 0, flat - jax.lax.stop_gradient(flat), frozen
     )
-    sound, errors, pull, skipped = _inspect(job.layout, model.residuals, model.domain, tally)
+    counted = {n: tally.counters[:, i].sum(0) for n, i in columns_of(job.layout.counters).items()}
+    real_fields = ~jnp.any(fields.imag) & jnp.any(tally.bins[..., 0].imag)
+    real_fields |= getattr(sampler, "real_fields", False)
+    met = watch.exposure(model.singular, counted, real_fields, jnp)
+    sound, errors, pull, skipped = _inspect(job.layout, model.residuals, model.domain, tally, met)
+    sound &= ~(counted.get(watch.counter_of("observable"), 0) * jnp.any(fields.imag) > 0)
+    if model.singular:
+        integrated = meter.watch is not None and meter.watch.integrates_action
+        sound &= ~(met.action_in_reach & (target == "action" and not integrated))
+        value += _without_singular_slopes(model, met)
     if not diagnostics:
         return poison(value, sound)
     if isinstance(target, str):

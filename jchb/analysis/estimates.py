@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,10 @@ def _worse(values: np.ndarray) -> np.ndarray:
     return np.maximum(values[..., ::2], values[..., 1::2])
 
 
+def _paired(values: np.ndarray) -> np.ndarray:
+    return np.repeat(_worse(values), 2)
+
+
 def from_history(history: np.ndarray) -> Estimate:
     """The estimate of a quantity computed linearly, bin by bin, from others' histories."""
     with np.errstate(all="ignore"):
@@ -119,10 +124,23 @@ class Analysis:
     """Every column of a tally, analysed. Call it under `np.errstate(all="ignore")`.
 
     `kept` marks the (chain, bin) pairs to use. `rounding` is the epsilon of the run's precision.
+    `stand_ins` names a check that takes the place of the `residuals`.
     """
 
-    def __init__(self, tally: Tally, layout: Layout, rounding: float, kept: np.ndarray) -> None:
-        self.layout, self.rounding = layout, rounding
+    def __init__(
+        self,
+        tally: Tally,
+        layout: Layout,
+        rounding: float,
+        kept: np.ndarray,
+        residuals: Sequence[str] = (),
+        stand_ins: str | None = None,
+    ) -> None:
+        self.layout, self.rounding, self._replaced = layout, rounding, {}
+        if stand_ins is not None:
+            columns = map(np.asarray, self.check_columns()[stand_ins])
+            self._replaced = dict(zip(residuals, columns, strict=True))
+        self.weighted = tally.weighted
         self.bins = np.swapaxes(tally.bins, 0, 1) * kept[..., None]
         self.counts = tally.counts * kept
         self.sweeps = self.counts.sum()
@@ -131,14 +149,14 @@ class Analysis:
         history = errors.jackknife(functools.partial(_ratios, layout), self.bins)
 
         # Times and R̂ describe the chains, so they are taken from what is summed, before any ratio.
-        summed = parts(self.averaged(self.bins))
+        summed = parts(self.averaged(layout.centred(self.bins, tally.origin)))
         everything = tally.sweeps * len(self.bins)
-        second = parts(tally.squares.sum(axis=0)) / everything
-        variance = second - (parts(tally.bins.sum(axis=(0, 1))) / everything) ** 2
-        size = np.repeat(_worse(second), 2)
-        variance = np.where(
-            variance > np.maximum(1e-11 * size, (20 * rounding) ** 2 * (1 + size)), variance, 0
-        )
+        raw, second = (parts(s.sum(axis=0)) / everything for s in (tally.squares, tally.centred))
+        first = parts(layout.centred(tally.bins, tally.origin).sum(axis=(0, 1))) / everything
+        # Mere rounding: of the value, of the other part, or of a residual's terms of size 1.
+        noise = (2 * rounding) ** 2 * raw + max(1e-11, (20 * rounding) ** 2) * _paired(second)
+        noise += (20 * rounding) ** 2 * np.repeat(self._vanishing(residuals), 2)
+        variance = np.where(second - first**2 > noise, second - first**2, 0)
         spread = errors.mean_error(summed, self.least_time)
         self.deviation = np.sqrt(variance)
         self.settled = spread.settled | (variance == 0)
@@ -146,13 +164,22 @@ class Analysis:
         tau = np.where(
             _worse(variance) > 0, _worse(times), np.where(np.isfinite(_worse(second)), 0.5, np.nan)
         )
-        overlap = abs(self.bins[..., 0].sum() / self.sweeps) ** 2 / second[:2].sum()
+        self.weight_size = np.sqrt(second[:2].sum())
+        overlap = abs(self.bins[..., 0].sum() / self.sweeps / self.weight_size) ** 2
         # A chain that never moves has shown one configuration, however long it ran.
         self.frozen = _still(tally)
         effective = self.sweeps / (2 * np.maximum(tau, 0.5)) * overlap
         effective = np.minimum(effective, (~self.frozen).sum() * tally.sweeps + self.frozen.sum())
         rhat = _worse(errors.split_rhat(summed, variance))
         self.plain = self._estimate(history, (tau, effective, rhat))
+
+    def _vanishing(self, residuals: Sequence[str]) -> np.ndarray:
+        """Which columns are residuals, their derivatives, or checks."""
+        found = np.zeros(self.layout.size, bool)
+        found[1 + size_of(self.layout.observables) : self.layout.plain_size] = True
+        for order in range(self.layout.derivatives + 1):
+            found[[int(self.columns(order)[name]) for name in residuals]] = True
+        return found
 
     def averaged(self, sums: np.ndarray) -> np.ndarray:
         """Pseudo-values of the average per sweep of (chains, bins, columns) sums."""
@@ -167,7 +194,8 @@ class Analysis:
         """Where each observable, or its derivative, is among all the columns."""
         block = 1 + size_of(self.layout.observables)
         first = 1 + (self.layout.plain_size + (order - 1) * block if order else 0)
-        return {name: first + at for name, at in columns_of(self.layout.observables).items()}
+        found = {name: first + at for name, at in columns_of(self.layout.observables).items()}
+        return found if order else found | self._replaced
 
     def check_columns(self) -> dict[str, np.ndarray]:
         first = 1 + size_of(self.layout.observables)
@@ -188,7 +216,7 @@ class Analysis:
         before = parts(plain.history[..., others])
         after = errors.controlled(before, controls)
         error = errors.mean_error(after, self.least_time).error
-        error = np.maximum(error, 20 * self.rounding * np.repeat(abs(plain.mean[others]), 2))
+        error = np.hypot(error, np.repeat(self._floor(others), 2))
         helps = error < 0.9 * parts(plain.error[others])
         history, total = plain.history.copy(), plain.error.copy()
         history[..., others] = _joined(np.where(helps, after, before))
@@ -196,6 +224,21 @@ class Analysis:
         return dataclasses.replace(
             plain, mean=history.mean(axis=(0, 1)), error=total, history=history
         )
+
+    def _floor(self, columns: np.ndarray) -> np.ndarray:
+        """The error that is left if control variates explain every fluctuation.
+
+        Beside rounding, a weighted average is a ratio, and they cancel only its linear part.
+        """
+        plain, spread = self.plain, _worse(self.deviation)[columns] / self.weight_size
+        floor = self.rounding * (2 * abs(plain.mean[columns]) + 20 * spread)
+        if not self.weighted:
+            return floor
+        weight = from_history(self.averaged(self.bins[..., :1])[..., 0])
+        noise = np.maximum(
+            abs(weight.error / weight.mean), plain.effective_samples[columns] ** -0.5
+        )
+        return np.hypot(floor, 3 * noise * abs(plain.error[columns]))
 
 
 def _still(tally: Tally) -> np.ndarray:

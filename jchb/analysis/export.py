@@ -6,7 +6,7 @@ plain mean and error are those of the weighted ratio.
 
 import importlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,23 @@ def _package(name: str, summary: dict[str, Any]) -> Any:
         raise ImportError(f"this export needs {name}: pip install {name}") from error
 
 
+def _without_slashes(names: Iterable[str]) -> list[str]:
+    """In ArviZ and netCDF a slash starts a group, so S/V becomes S_over_V."""
+    found = list(names)
+    for number, name in enumerate(found):
+        if "/" in name:
+            name = name.replace("/", "_over_")
+            while name in found:
+                name += "_"
+            found[number] = name
+    return found
+
+
 def to_arviz(estimates: Mapping[str, Estimate], summary: dict[str, Any], width: int) -> Any:
     arviz = _package("arviz", summary)
     draws = {
         f"{name}_{part}": getattr(estimate.history, part)
-        for name, estimate in estimates.items()
+        for name, estimate in zip(_without_slashes(estimates), estimates.values(), strict=True)
         for part in ("real", "imag")
     }
     if arviz.__version__.startswith("0."):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, real_dtype
+from jchb._arrays import complex_dtype, real_dtype, standard, without_mesh
 from jchb._inputs import as_choice, as_complex_scalar, as_count, as_key
-from jchb._memory import require_memory
+from jchb._limits import require_memory
 from jchb._random import chain_words, key_words
 from jchb.analysis.chains import WARMUP, start_chains, step_chains
 from jchb.analysis.differentiable import expectation
-from jchb.analysis.measuring import default_names
+from jchb.analysis.observables import default_names
 from jchb.analysis.scanning import Derived, Scan, derived
 from jchb.models.base import Model
 from jchb.samplers.base import Sampler
@@ -29,6 +29,22 @@ class Fit(Derived):
     path: np.ndarray
 
 
+def _update(optimizer: Any, state: Any, position: Any, loss: Callable[[Any], Array]) -> Any:
+    """One step, with all that a line search or Polyak's rule asks for."""
+    import optax
+
+    value, gradient = jax.value_and_grad(loss)(position)
+    extras = {"value": value, "grad": gradient, "value_fn": loss}
+    return optax.with_extra_args_support(optimizer).update(gradient, state, position, **extras)
+
+
+def _bowl(centre: Array) -> Callable[[Array], Array]:
+    """The loss of `fit` if the observable is linear in β: a line search runs no chains."""
+    return lambda position: jnp.sum((position - centre) ** 2) / 2
+
+
+@standard()
+@without_mesh()
 def fit(
     key: Array,
     make_sampler: Callable[[Any], Sampler],
@@ -83,9 +99,8 @@ def fit(
         value, slope, _ = measure(step_key, as_beta(position))
         newton = (value - target) / slope
         if jnp.isfinite(newton):
-            updates, state = optimizer.update(
-                jnp.stack([newton.real, newton.imag]), state, position
-            )
+            gradient = jnp.stack([newton.real, newton.imag])
+            updates, state = _update(optimizer, state, position, _bowl(position - gradient))
             safe, position = position, optax.apply_updates(position, updates)
         else:  # the sampler broke down there: go halfway back
             position = (position + safe) / 2
@@ -104,6 +119,8 @@ def fit(
     return Fit(found.estimate, found.verdict, found.reasons, found.runs, np.array(path))
 
 
+@standard()
+@without_mesh()
 def fit_auxiliary(
     key: Array,
     model: Model,
@@ -164,7 +181,7 @@ def fit_auxiliary(
             return jax.nn.logsumexp(delta, b=distances) + jax.nn.logsumexp(-delta)
 
         def descend(_: int, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            updates, state = optimizer.update(jax.grad(log_variance)(carry[0]), carry[1], carry[0])
+            updates, state = _update(optimizer, carry[1], carry[0], log_variance)
             return optax.apply_updates(carry[0], updates), state
 
         zero = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), model.couplings)

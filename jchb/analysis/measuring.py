@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, on_host, pytree, real_dtype, static
-from jchb._holomorphy import cauchy_riemann, spoilers
+from jchb._arrays import complex_dtype, pytree, real_dtype, static, working
+from jchb._functions.frozen import Frozen
+from jchb.analysis.observables import Observable, frozen_observables
+from jchb.analysis.watch import Watch, watch_for
 from jchb.models.base import Model
 from jchb.models.scalar import Hopping
 from jchb.samplers.base import Info, Sampler, Snapshot
 from jchb.samplers.schedules import neighbour_table
 
-Observable = Callable[[Array], Any]
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
@@ -72,10 +73,24 @@ class Layout:
             parts += [weight * bend, weight * (second - 2 * action * first + bend * values)]
         return xp.concat(parts, axis=-1)
 
+    def centred(self, sums: Any, origin: Any) -> Any:
+        """The summands, or their sums, that O − origin would give. `origin` is a plain row."""
+        parts = [
+            b - b[..., :1] * origin[: b.shape[-1]].reshape(*[1] * (b.ndim - 1), -1)
+            for b in self.blocks(sums)
+        ]
+        return sums.__array_namespace__().concat(parts, axis=-1)
+
+    def origin(self, terms: Any) -> Any:
+        """A typical row, from the summands of one sweep of all chains; 0 for the weight."""
+        xp = terms.__array_namespace__()
+        typical = xp.mean(terms[:, : self.plain_size] / terms[:, :1], axis=0)
+        return xp.where(xp.isfinite(typical) & (xp.arange(self.plain_size) > 0), typical, 0)
+
 
 def _packed(values: Mapping[str, Any], dtype: np.dtype) -> Array:
     return jnp.concatenate(
-        [jnp.zeros(0, dtype), *(jnp.ravel(v).astype(dtype) for v in values.values())]
+        [jnp.zeros(0, dtype), *(jnp.asarray(v).ravel().astype(dtype) for v in values.values())]
     )
 
 
@@ -86,18 +101,25 @@ def _shapes(values: Mapping[str, Any]) -> Shapes:
 @pytree
 class Meter:
     table: Array
-    extras: tuple[tuple[str, Observable], ...] = static(default=())
-    # Values of the extras on a fixed field. A function that reads a global variable stays the same
-    # object when that variable changes; this keeps `jit` from reusing the old compilation.
-    fingerprint: tuple[str, ...] = static(default=())
+    watch: Watch | None = None
+    extras: tuple[tuple[str, Frozen], ...] = static(default=())
     derivatives: int = static(default=0)
     wrt: str = static(default="")
 
-    def values(self, model: Model, seen: Snapshot) -> dict[str, Array]:
-        extras = {name: jnp.asarray(function(seen.field)) for name, function in self.extras}
-        if seen.means is None:
-            return model.observables(seen.field, self.table) | extras
-        return model.combined(seen.means) | extras
+    def values(self, model: Any, seen: Snapshot) -> dict[str, Array]:
+        extras = {name: function([seen.field]) for name, function in self.extras}
+        if seen.means is not None:
+            return model.combined(seen.means) | extras
+        values = model.observables(seen.field, self.table)
+        if self.watch is not None and self.watch.integrates_action:
+            where = seen.field, self.table, self.watch.profile
+            values["action"] = model.action_on_axis(*where, seen.chance)
+        return values | extras
+
+    def _watched(self, model: Model, seen: Snapshot, info: Info) -> Info:
+        if self.watch is not None:
+            info = self.watch.added_to(info, model, seen.field, self.table)
+        return Info(info.weight, *(dict(sorted(named.items())) for named in info[1:]))
 
     def action(self, model: Model, seen: Snapshot) -> Array:
         if seen.means is not None and isinstance(model, Hopping):
@@ -106,11 +128,9 @@ class Meter:
 
     def row(self, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
         """The complex row and the real counters of one sweep."""
+        info = self._watched(model, seen, info)
         named = {"": info.weight} | self.values(model, seen)
-        parts = [
-            _packed(named, complex_dtype()),
-            _packed(dict(sorted(info.checks.items())), complex_dtype()),
-        ]
+        parts = [_packed(named, complex_dtype()), _packed(info.checks, complex_dtype())]
 
         def moved(shift: Array) -> Array:
             other = model.with_couplings(**{self.wrt: model.coupling(self.wrt) + shift})
@@ -120,15 +140,16 @@ class Meter:
         for _ in range(self.derivatives):
             moved = _slope(moved)  # type: ignore[assignment]
             parts.append(moved(jnp.zeros(())))
-        return jnp.concatenate(parts), _packed(dict(sorted(info.counters.items())), real_dtype())
+        return jnp.concatenate(parts), _packed(info.counters, real_dtype())
 
     def layout(self, sampler: Sampler) -> Layout:
         found: list[Shapes] = []
 
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:
             state, info = sampler.step(key, sampler.init(key))
-            values = meter.values(sampler.model, Snapshot(state.field))
-            named = values, dict(sorted(info.checks.items())), dict(sorted(info.counters.items()))
+            seen = Snapshot(jnp.asarray(state.field, complex_dtype()), chance=jnp.zeros(()))
+            info = meter._watched(sampler.model, seen, info)
+            named = meter.values(sampler.model, seen), info.checks, info.counters
             found.extend(map(_shapes, named))
 
         jax.eval_shape(trial, sampler, self, jax.random.key(0))
@@ -139,54 +160,21 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda shift: jax.jvp(function, (shift,), (jnp.ones_like(shift),))[1]
 
 
-def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
-    """A fixed, irregular complex field. Stored fingerprints depend on this formula."""
-    index = turn * np.arange(1.0, 1 + model.volume * model.width).reshape(model.field_shape)
-    return np.asarray(0.8 * np.sin(index * np.sqrt(index)) + 0.2j * np.cos(2.3 * index))
-
-
-def fingerprint(function: Observable, model: Model) -> complex:
-    """One number that changes if the function does."""
-    with on_host():
-        values = np.ravel(jax.jit(lambda field: jnp.asarray(function(field)))(probe_field(model)))
-    return complex(np.nan_to_num(values @ np.cos(np.arange(len(values)))))
-
-
-def not_holomorphic(function: Observable, model: Model) -> str | None:
-    """What makes an observable depend on more than the complex weight, if anything does."""
-    with on_host():
-        point, direction = jnp.asarray(probe_field(model)), jnp.asarray(probe_field(model, 0.7))
-        if jax.jit(lambda *at: cauchy_riemann(function, *at))(point, direction):
-            return None
-        return spoilers(function, point)
-
-
 def checked_sampler(sampler: Sampler) -> Sampler:
     if not all(hasattr(sampler, name) for name in ("model", "init", "step", "settings")):
         raise TypeError(
             f"expected a sampler, such as jchb.heat_bath(model), not {type(sampler).__name__}"
         )
-    return sampler
-
-
-def default_names(model: Model) -> list[str]:
-    names: list[str] = []
-    field = jax.ShapeDtypeStruct(model.field_shape, complex_dtype())
-    jax.eval_shape(lambda model, field: names.extend(model.observables(field)), model, field)
-    return names
+    return working(sampler)
 
 
 def meter_for(
-    model: Model, observables: Mapping[str, Observable] | None, derivatives: int = 0, wrt: str = ""
+    sampler: Sampler,
+    observables: Mapping[str, Observable] | None,
+    derivatives: int = 0,
+    wrt: str = "",
 ) -> Meter:
-    extras = {} if observables is None else observables
-    if not isinstance(extras, Mapping) or not all(
-        isinstance(name, str) and name and callable(function) for name, function in extras.items()
-    ):
-        raise TypeError('observables must map names to functions of the field: {"m": jnp.mean}')
-    taken = set(extras) & set(default_names(model)) if extras else set()
-    if taken:
-        raise ValueError(f"{min(taken)!r} is already a default observable: choose another name")
-    table = neighbour_table(model)
-    prints = tuple(repr(fingerprint(function, model)) for function in extras.values())
-    return Meter(table, tuple(extras.items()), prints, derivatives, wrt)
+    extras = frozen_observables(sampler.model, observables)
+    return Meter(
+        neighbour_table(sampler.model), watch_for(sampler, extras), extras, derivatives, wrt
+    )

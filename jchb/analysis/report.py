@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jchb._text import printable
 from jchb.analysis.estimates import Estimate, part_texts
 
 _HEADINGS = ("", "real part", "imaginary part", "τ", "samples", "R̂")
@@ -74,6 +75,7 @@ def _notes(summary: dict[str, Any], phase: Estimate | None) -> list[str]:
 
 
 def aligned(rows: list[tuple[str, ...]]) -> list[str]:
+    rows = [tuple(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
@@ -83,19 +85,28 @@ def aligned(rows: list[tuple[str, ...]]) -> list[str]:
 
 def verdict_lines(verdict: str, reasons: list[str]) -> list[str]:
     wrapped = [
-        textwrap.fill(text, 96, initial_indent="- ", subsequent_indent="  ") for text in reasons
+        textwrap.fill(printable(text), 96, initial_indent="- ", subsequent_indent="  ")
+        for text in reasons
     ]
     return [f"verdict: {verdict}", *wrapped]
 
 
-def text(summary: dict[str, Any], estimates: dict[str, Estimate], phase: Estimate | None) -> str:
-    verdict = verdict_lines(summary["verdict"], summary["reasons"])
-    return "\n".join(
-        [*_title(summary), "", *aligned(_table(estimates)), "", *_notes(summary, phase), *verdict]
-    )
+def text(
+    summary: dict[str, Any],
+    estimates: dict[str, Estimate],
+    phase: Estimate | None,
+    notes: list[str],
+) -> str:
+    below = *_notes(summary, phase), *notes, *verdict_lines(summary["verdict"], summary["reasons"])
+    return printable("\n".join([*_title(summary), "", *aligned(_table(estimates)), "", *below]))
 
 
-def html(summary: dict[str, Any], estimates: dict[str, Estimate], phase: Estimate | None) -> str:
+def html(
+    summary: dict[str, Any],
+    estimates: dict[str, Estimate],
+    phase: Estimate | None,
+    notes: list[str],
+) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -107,7 +118,7 @@ def html(summary: dict[str, Any], estimates: dict[str, Estimate], phase: Estimat
     return (
         f"<div>{paragraph(_title(summary))}<table><thead>{row(headings, 'th')}</thead><tbody>"
         f"{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
-        f"{paragraph(_notes(summary, phase))}"
+        f"{paragraph(_notes(summary, phase) + notes)}"
         f'<p>verdict: <strong style="color:{_COLOURS[verdict]}">{verdict}</strong></p>'
         f"<ul>{''.join(f'<li>{escape(reason)}</li>' for reason in summary['reasons'])}</ul></div>"
     )

@@ -1,5 +1,6 @@
 """Schwinger-Dyson residuals for any model and any test function, by autodiff."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 
@@ -8,13 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, known, rounding
+from jchb._arrays import complex_dtype, known, rounding, standard
 from jchb._inputs import as_count
-from jchb.analysis.measuring import probe_field
+from jchb.analysis.observables import probe_field
 from jchb.lattice import colouring
 from jchb.models.base import Model, checked_model
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Residual:
+    model: Model
+    test: Callable[[Array], Array]
+    colours: np.ndarray | None  # of the variables, if the test function is a field
+
+    def tested(self, field: Array) -> Array:
+        return jnp.asarray(self.test(field), field.dtype)
+
+    @standard()
+    def __call__(self, field: Array) -> Array:
+        field = jnp.asarray(field, complex_dtype())
+        if self.colours is None:
+            value, slopes = jax.value_and_grad(self.tested, holomorphic=True)(field)
+            return slopes - value * self.model.force(field)
+        colours = self.colours.astype(np.int32)
+
+        # Sites out of each other's reach vary together: a few derivatives give all ∂A_x/∂φ_x.
+        def add(colour: Array, total: Array) -> Array:
+            mask = (colour == colours).astype(field.dtype)
+            return total + mask * jax.jvp(self.tested, (field,), (mask,))[1]
+
+        diagonal = jax.lax.fori_loop(0, int(colours.max()) + 1, add, jnp.zeros_like(field))
+        return jnp.mean(diagonal - self.tested(field) * self.model.force(field))
+
+
+@standard()
 def schwinger_dyson(
     model: Model, test: Callable[[Array], Array], *, reach: int = 1
 ) -> Callable[[Array], Array]:
@@ -25,39 +53,20 @@ def schwinger_dyson(
     gives −I1, and A = φ̂/2d gives −I2. On the circle A must be periodic.
     """
     probe = jnp.asarray(probe_field(checked_model(model)), complex_dtype())
-
-    def function(field: Array) -> Array:
-        return jnp.asarray(test(field), field.dtype)
-
-    shape = jax.eval_shape(function, probe).shape
+    residual = Residual(model, test, None)
+    shape = jax.eval_shape(lambda field: residual.tested(field), probe).shape
     if shape == ():
-
-        def everywhere(field: Array) -> Array:
-            value, slopes = jax.value_and_grad(function, holomorphic=True)(field + 0j)
-            return slopes - value * model.force(field)
-
-        return everywhere
+        return residual
     if shape != model.field_shape:
         raise ValueError(
             f"the test function must return one number or a field of shape {model.field_shape}, "
             f"not shape {shape}"
         )
-
-    # Sites out of each other's reach are varied together: a few derivatives give all ∂A_x/∂φ_x.
     reach = as_count(reach, "reach", least=0)
     box = list(itertools.product(range(-reach, reach + 1), repeat=len(model.shape)))
     colours = np.add.outer(colouring(model.shape, box) * model.width, np.arange(model.width))
-    colours = colours.reshape(model.field_shape)
-
-    def diagonal(field: Array) -> Array:
-        def add(colour: Array, total: Array) -> Array:
-            mask = (colour == colours).astype(field.dtype)
-            return total + mask * jax.jvp(function, (field,), (mask,))[1]
-
-        return jax.lax.fori_loop(0, colours.max() + 1, add, jnp.zeros_like(field))
-
-    first = jax.grad(lambda field: function(field).ravel()[0], holomorphic=True)(probe).ravel()
-    stray = known(jnp.sum(abs(first[1:]) * (colours.ravel()[1:] == colours.flat[0])))
+    first = jax.grad(lambda field: residual.tested(field).ravel()[0], holomorphic=True)(probe)
+    stray = known(jnp.sum(abs(first.ravel()[1:]) * (colours.ravel()[1:] == colours.flat[0])))
     if stray is not None and stray > 100 * rounding():
         raise ValueError(f"the test function reaches further than reach={reach}: raise it")
-    return lambda field: jnp.mean(diagonal(field + 0j) - function(field + 0j) * model.force(field))
+    return Residual(model, test, colours.reshape(model.field_shape))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jchb._inputs import as_choice, as_count, as_positive, unknown_name
-from jchb.analysis import export, report
+from jchb.analysis import export, report, watch
 from jchb.analysis.estimates import Analysis, Estimate, from_history
 from jchb.analysis.measuring import columns_of
 from jchb.analysis.record import Record, pair
@@ -54,16 +54,28 @@ class Result(Mapping[str, Estimate]):
         kept = np.ones((self.chains, len(tally.bins)), bool)
         for batch in removed:
             kept[batch.chain, batch.first_sweep // tally.width] = False
+        residuals, totals = setup["model"]["residuals"], {n: c.sum(0) for n, c in counters.items()}
+        method, real = self.settings["method"], not np.any(np.imag(record.fields))
+        # The heat bath's atoms can be real too, but they match only the low moments.
+        real_fields = method == "reweighting" or (real and (tally.weighted or method == "langevin"))
+        singular_action = (setup.get("singular") or {}).get("action", False)
+        met = watch.exposure(singular_action, totals, real_fields and method != "langevin", np)
         with np.errstate(all="ignore"):
+            rounding = float(np.finfo(setup["precision"]).eps)
+            stand_ins = watch.CLEARED if met.cleared else None
             self._analysis = analysis = Analysis(
-                tally, layout, float(np.finfo(setup["precision"]).eps), kept
+                tally, layout, rounding, kept, residuals, stand_ins
             )
-            reported = analysis.improved(setup["model"]["residuals"])
+            reported = analysis.improved([] if met.cleared or met.unchecked else residuals)
             self.average_phase = None
-            if "modulus" in counters:
+            if method == "reweighting" or tally.weighted:
                 phases = analysis.averaged(analysis.bins[..., :1])[..., 0]
-                self.average_phase = from_history(phases / counters["modulus"].mean())
-            evidence = Evidence(record, analysis, reported, counters, self.average_phase)
+                modulus = counters.get("modulus", np.zeros((0, 0)))
+                size = modulus.mean() if modulus.ndim == 1 else analysis.weight_size
+                self.average_phase = from_history(phases / size)
+            evidence = Evidence(
+                record, analysis, reported, counters, self.average_phase, met, real_fields
+            )
             self._findings = judge(evidence)
         if removed:
             self._findings.append(Finding(False, (
@@ -78,9 +90,12 @@ class Result(Mapping[str, Estimate]):
         self.softened_fraction = evidence.fraction("softened")
         checks = {name: analysis.plain[at] for name, at in analysis.check_columns().items()}
         self.diagnostics: dict[str, Any] = counters | checks
-        if "drift" in counters:
+        if evidence.is_langevin:
             self.diagnostics |= {"drift_edges": DRIFT_EDGES.copy(), "cutoffs": CUTOFFS.copy()}
             self.diagnostics["runaway"] = counters["runaway"] > 0
+        self._notes = [
+            f"{', '.join(residuals)} need not vanish here: the action has a jump or a cut"
+        ] * bool(met.unchecked)
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._estimates:
@@ -167,7 +182,7 @@ class Result(Mapping[str, Estimate]):
         return export.to_pyerrors(self[name], ensemble, self.to_dict())
 
     def __repr__(self) -> str:
-        return report.text(self.to_dict(), self._rows(), self.average_phase)
+        return report.text(self.to_dict(), self._rows(), self.average_phase, self._notes)
 
     def _repr_html_(self) -> str:
-        return report.html(self.to_dict(), self._rows(), self.average_phase)
+        return report.html(self.to_dict(), self._rows(), self.average_phase, self._notes)

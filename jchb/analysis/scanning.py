@@ -11,21 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jchb._arrays import standard, without_mesh
 from jchb._inputs import as_choice, as_complex_scalar, as_count
-from jchb._memory import require_memory
+from jchb._limits import require_memory
 from jchb._random import chain_words, key_words
 from jchb.analysis import report
 from jchb.analysis.chains import WARMUP, Effort, checked_effort, run_traced
 from jchb.analysis.differentiable import to_result
 from jchb.analysis.estimates import Estimate, from_history
-from jchb.analysis.measuring import (
-    Layout,
-    Meter,
-    Observable,
-    checked_sampler,
-    default_names,
-    meter_for,
-)
+from jchb.analysis.measuring import Layout, Meter, checked_sampler, meter_for
+from jchb.analysis.observables import Observable, default_names
 from jchb.analysis.result import Result
 from jchb.analysis.tally import MOST_BINS
 from jchb.exact import log_z
@@ -109,6 +104,8 @@ def _run_all(
     return jax.vmap(one, (0, axes))(words, leaves)
 
 
+@standard()
+@without_mesh()
 def scan(
     key: Array,
     make_sampler: Callable[[Any], Sampler],
@@ -139,7 +136,7 @@ def scan(
             "those choices (a table's step and extent, an FFT's points), or run each by itself"
         )
     model = samplers[0].model
-    meter = meter_for(model, observables)
+    meter = meter_for(samplers[0], observables)
     layout = meter.layout(samplers[0])
     each = 16 * effort.chains * (12 * model.volume * model.width + 4 * MOST_BINS * layout.size)
     require_memory(len(values) * each, "this scan", "Use fewer values or chains at a time.")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jchb.analysis import errors
+from jchb.analysis import errors, watch
 from jchb.analysis.estimates import Analysis, Estimate, parts
 from jchb.analysis.record import Record
 from jchb.samplers.criteria import CUTOFFS, DRIFT_EDGES
@@ -18,6 +18,11 @@ LEAST_PHASE = 6.0  # in units of its error
 # exact values it is about 0.4 for softened updates, and for skipped ones 5 on the line and up to 80
 # on the circle, where observables grow exponentially off the axis.
 SKIP_BIAS, SOFTENED_BIAS = {"line": 10.0, "circle": 150.0}, 0.8
+# No method is the cure for another: which is better depends on the model and the coupling.
+_OTHERS = (
+    "Compare with jchb.reweighting or jchb.exact on a smaller lattice, and prefer another method "
+    "only if its own verdict is ok."
+)
 _RELAX = "update=table(atoms(relaxation=0.8)) from jchb.samplers"
 
 
@@ -33,6 +38,16 @@ class Evidence:
     reported: Estimate  # all columns, as the user sees them
     counters: dict[str, np.ndarray]  # averages per sweep, a row a chain
     phase: Estimate | None
+    met: watch.Exposure
+    real_fields: bool
+
+    @property
+    def is_langevin(self) -> bool:
+        """Also if it is wrapped in a user's sampler that passes its records on."""
+        layout = self.analysis.layout
+        return ("drift", (len(DRIFT_EDGES) + 1,)) in layout.counters and (
+            {"boundary", "cycle", "runaway"} <= {*dict(layout.checks), *self.counters}
+        )
 
     @property
     def method(self) -> str:
@@ -45,11 +60,18 @@ class Evidence:
     def fraction(self, name: str) -> float:
         return float(np.mean(self.counters.get(name, 0.0)))
 
+    def columns(self, order: int = 0) -> dict[str, np.ndarray]:
+        """Those of the observables, less the residuals that say nothing in this run."""
+        void = self.met.unchecked or (order and self.met.cleared)
+        left_out = self.record.setup["model"]["residuals"] if void else ()
+        found = self.analysis.columns(order)
+        return {name: at.ravel() for name, at in found.items() if name not in left_out}
+
     def observed(self) -> Iterator[tuple[str, np.ndarray]]:
         """Each observable and derivative by name, with its columns."""
         for order in range(self.analysis.layout.derivatives + 1):
-            for name, columns in self.analysis.columns(order).items():
-                yield name + "′" * order, columns.ravel()
+            for name, columns in self.columns(order).items():
+                yield name + "′" * order, columns
 
     def pulls(self, columns: np.ndarray) -> np.ndarray:
         """Signed distances from zero in errors, for the real and imaginary part of each column."""
@@ -74,13 +96,13 @@ def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
     if lost:
         yield Finding(True, (
             f"{lost} of {chains} chains ran away. Try a smaller step; if they still do, complex "
-            "Langevin does not work here: try jchb.heat_bath."
+            "Langevin does not work here. " + _OTHERS
         ))  # fmt: skip
     elif names:
         yield Finding(True, (
             f"Values of {', '.join(names)} are not finite: the chains diverged, or an observable "
-            "overflows. Try a weaker coupling or a more damped schedule, or float64 with "
-            "jax.config.update('jax_enable_x64', True)."
+            "overflows or is undefined. Try a weaker coupling or a more damped schedule, or "
+            "float64 with jax.config.update('jax_enable_x64', True)."
         ))  # fmt: skip
     elif evidence.analysis.frozen.any():
         yield Finding(True, (
@@ -92,7 +114,7 @@ def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
 _RESIDUAL_ADVICE = {
     "heat-bath": "Try a lazier schedule, a weaker coupling, or a longer warm-up.",
     "langevin": "Halve the step; if that changes nothing, complex Langevin is wrong here.",
-    "reweighting": "The sampled weight misses the region that matters: try jchb.heat_bath.",
+    "reweighting": "The sampled weight misses the region that matters: try a smaller lattice.",
 }
 
 
@@ -116,7 +138,7 @@ def _bias_in_errors(evidence: Evidence, harm: float) -> tuple[float, str]:
     """The observable that suffers most if each is off by `harm` times its spread at one site."""
     shift = harm * math.sqrt(math.prod(evidence.record.setup["model"]["shape"]))
     worst = 0.0, "every average"
-    for name, at in evidence.analysis.columns().items():
+    for name, at in evidence.columns().items():
         deviation = evidence.analysis.deviation[_both(at.ravel())]
         ratios = shift * deviation / parts(evidence.reported.error[at.ravel()])
         worst = max(worst, (np.nan_to_num(ratios, posinf=0).max(initial=0), name))
@@ -155,7 +177,7 @@ def _skips(evidence: Evidence) -> Iterator[Finding]:
 
 def _mixing(evidence: Evidence) -> Iterator[Finding]:
     analysis, effort = evidence.analysis, evidence.record.effort
-    columns = {name: at.ravel() for name, at in analysis.columns().items() if at.size}
+    columns = {name: at for name, at in evidence.columns().items() if at.size}
     tau, name = max((np.max(analysis.plain.tau[at]), name) for name, at in columns.items())
     wanted = math.ceil(max(60 * tau, 800 * tau / effort.chains, 30))
     # Among many columns a few windows stay open by chance, so a tenth of them may.
@@ -221,7 +243,7 @@ def _phase(evidence: Evidence) -> Iterator[Finding]:
         yield Finding(not resolved, (
             f"The average phase, {phase}, is {'barely' if resolved else 'not'} resolved from zero. "
             "Reweighting then drifts towards the averages without the phase, with error bars that "
-            "do not show it. Use a smaller lattice, or jchb.heat_bath."
+            "do not show it. Use a smaller lattice, or a complex sampler whose own verdict is ok."
         ))  # fmt: skip
 
 
@@ -239,9 +261,14 @@ def drift_exponent(counts: np.ndarray) -> float:
 
 
 def _langevin(evidence: Evidence) -> Iterator[Finding]:
-    if "drift" not in evidence.counters:
+    if not evidence.is_langevin:
         return
-    alternative = "Complex Langevin is not to be trusted here: try jchb.heat_bath."
+    alternative = f"Complex Langevin is not to be trusted here without a check. {_OTHERS}"
+    if evidence.met.cleared:
+        yield Finding(False, (
+            "The process comes near a zero of the weight, where the drift has a pole, or passes "
+            f"beyond one. {alternative}"
+        ))  # fmt: skip
     exponent = drift_exponent(evidence.counters["drift"].sum(axis=0) * evidence.record.tally.sweeps)
     if exponent < 3:
         yield Finding(exponent < 1.5, (
@@ -268,15 +295,67 @@ def _langevin(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
+def _singularities(evidence: Evidence) -> Iterator[Finding]:
+    about, met = evidence.record.setup.get("singular"), evidence.met
+    if about is None:
+        return
+    if met.action.jump and about["wrt_moves"]:
+        yield Finding(False, (
+            f"The weight has a jump that moves with {evidence.record.setup['wrt']}, and the "
+            "derivatives leave that out. Take differences of runs instead."
+        ))  # fmt: skip
+    if met.real_fields:
+        return
+    cure = "jchb.reweighting stays on the real axis, and is right for any of these."
+    if not about["watched"]:
+        yield Finding(False, (
+            "The action or an observable has poles or cuts, and this run began under a release "
+            "that did not watch them. Start it again, with another checkpoint."
+        ))  # fmt: skip
+        return
+    if about["steps"]:
+        yield Finding(False, (
+            f"The action is not holomorphic (it uses {about['steps']}), and a complex sampler "
+            f"does not feel its jumps. {cure}"
+        ))  # fmt: skip
+    elif met.action.jump:
+        yield Finding(evidence.is_langevin, (
+            "The weight jumps across a cut on the real axis, as with a θ term. A complex sampler "
+            f"does not feel a jump, so its averages can be those of another action. {cure}"
+        ))  # fmt: skip
+    elif met.unchecked:
+        yield Finding(False, (
+            "The fields reach a pole or a cut of the weight itself, so the sampler may be wrong "
+            f"and the residuals cannot check it. {cure}"
+        ))  # fmt: skip
+    names = [n for n in about["observables"] if evidence.fraction(watch.counter_of(n))]
+    names = [] if evidence.real_fields else names
+    if met.action_in_reach:
+        names += ["action"] * (not about["integrates_action"])
+        names += [f"∂S/∂{evidence.record.setup['wrt']}"] * about["wrt_singular"]
+    if names:
+        yield Finding(False, (
+            f"The fields reach a pole or a cut of {', '.join(names)}, so averages of that are not "
+            f"those on the real axis. Other observables are not affected. {cure}"
+        ))  # fmt: skip
+
+
 def _observables(evidence: Evidence) -> Iterator[Finding]:
-    for name, cause in evidence.record.setup["not_holomorphic"].items():
+    spoiled = {} if evidence.real_fields else evidence.record.setup["not_holomorphic"]
+    for name, cause in spoiled.items():
         yield Finding(False, (
             f"The observable {name} is not holomorphic (it uses {cause}), so its average describes "
-            "the sampler and not the model. Write it as an analytic function of the field."
+            "the sampler and not the model. Write it as an analytic function of the field, or "
+            "use jchb.reweighting."
         ))  # fmt: skip
     for name, bias in evidence.record.truncation.items():
         error = np.max(abs(evidence.reported.error[evidence.analysis.columns()[name]]))
-        if bias > error:
+        if bias == math.inf:
+            yield Finding(False, (
+                f"How much the table's atoms bias the observable {name} could not be estimated. "
+                "Compare with update=jchb.samplers.fft()."
+            ))  # fmt: skip
+        elif bias > error:
             yield Finding(False, (
                 f"The observable {name} depends on higher moments of a site than the table's atoms "
                 f"match, which may bias it by {bias:.1g}. Raise the table's order, or use "
@@ -288,7 +367,7 @@ def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
     statistical = () if findings else (_residuals, _mixing, _tails, _step_size, _observables)
-    for check in (_phase, *statistical, _skips, _langevin):
+    for check in (_phase, *statistical, _singularities, _skips, _langevin):
         findings.extend(check(evidence))
     return sorted(findings, key=lambda finding: not finding.failed)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, complex_dtype, known, poison
+from jchb._arrays import by_precision, complex_dtype, known, poison, standard
 from jchb._inputs import as_count
 from jchb.exact import network, series
 from jchb.exact.chain import is_chain, log_trace
@@ -38,6 +38,7 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
     if is_chain(model) or not model.offsets:
         most = int((1300 if model.offsets else 2000) ** (1 / model.width))
         wanted, even = (128 if model.width == 1 else 24), model.width == 1
+        wanted = most if model.singular and not model.offsets and even else wanted
     else:
         most = 0
         if model.volume <= network.MOST_SITES:
@@ -151,6 +152,7 @@ def _converged(model: Model, source: Array | None, rule: Rule, fine: Array | Non
     return agrees & model.converges()
 
 
+@standard()
 def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Array:
     """log ∫ exp(−S + Σ source·φ) dφ, differentiable to any order in the couplings and the source.
 
@@ -170,13 +172,21 @@ def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Arra
     return poison(value, _converged(model, source, rule, value))
 
 
+@standard()
 def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     """The model's default observables, by direct insertion, and differentiable like `log_z`.
 
-    For φ⁴ and the Gaussian model the residuals I1 and I2 are computed too, as a check.
+    For φ⁴ and the Gaussian model the residuals I1 and I2 are computed too, as a check. A logarithm
+    can make `action` converge more slowly than the rest; it alone is then NaN.
     """
     if isinstance(checked_model(model), Gaussian):
         return poison(series.gaussian_expectations(model), model.converges())  # type: ignore[arg-type]
     rule = _choose_rule(model, nodes)
     converged = _converged(model, None, rule)
-    return poison(_expectations(model, rule), converged)
+    found = _expectations(model, rule)
+    if model.singular:
+        gap = (
+            found["action"] - _expectations(jax.lax.stop_gradient(model), rule.coarser())["action"]
+        )
+        found["action"] = poison(found["action"], abs(gap) < by_precision(1e-6, 1e-4))
+    return poison(found, converged)

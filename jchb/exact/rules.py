@@ -41,15 +41,16 @@ def _rule(
 ) -> tuple[Array, Array]:
     """Nodes and log weights for ∫dx. They only need to suit the couplings, not to follow them."""
     model = jax.lax.stop_gradient(model)
+    aside = 0.309 * model.singular  # in steps, so that no node is a zero of the weight
     if model.domain == "circle":
-        return jnp.arange(count) * (2 * jnp.pi / count), jnp.full(
-            count, jnp.log(2 * jnp.pi / count)
-        )
+        spacing = 2 * jnp.pi / count
+        return (jnp.arange(count) + aside) * spacing, jnp.full(count, jnp.log(spacing))
     shape = profile(model)
     lower, upper = shape.lower.ravel()[component], shape.upper.ravel()[component]
     x = (lower + upper) / 2 + (upper - lower) * room * jnp.linspace(
         -0.5, 0.5, 512 if gauss else count
     )
+    x += aside * (x[1] - x[0])
     step = jnp.log((upper - lower) * room / (len(x) - 1))
     if not gauss:
         return x, jnp.full(count, step)
@@ -67,15 +68,14 @@ def factorise(model: Model, count: int, gauss: bool, room: float) -> Factors:
     measure = functools.reduce(
         lambda a, b: (a[:, None] + b[None, :]).ravel(), (rule[1] for rule in rules)
     )
-    zero = jnp.zeros(model.components, complex_dtype())
-    zeros = [zero] * len(model.offsets)
+    zero, zeros = model.rest()
 
     def alone(x: Array) -> Array:
         return model.site_action(x, zeros) - model.site_action(zero, zeros)
 
     def link(index: int) -> Array:
         def joint(x: Array, y: Array) -> Array:
-            around = [y if other == index else zero for other in range(len(zeros))]
+            around = [y if other == index else at_rest for other, at_rest in enumerate(zeros)]
             return model.site_action(x, around) - model.site_action(zero, around) - alone(x)
 
         return -jax.vmap(jax.vmap(joint, (None, 0)), (0, None))(nodes, nodes)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import real_dtype
-from jchb._memory import require_memory
+from jchb._arrays import real_dtype, standard
+from jchb._limits import require_memory
 from jchb.exact.rules import factorise
 from jchb.models.base import Model
 from jchb.models.free import Gaussian
@@ -38,6 +38,7 @@ def gaussian_expectations(model: Gaussian) -> dict[str, Array]:
     return model.combined(means | {"fourth": 3 * square**2, "cubed": 3 * square * link})
 
 
+@standard()
 def strong_coupling(model: Model) -> dict[str, Array]:
     """The leading terms in β of O1 and O2, with those of paths that wind round the lattice.
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, static, sums, take
+from jchb._arrays import complex_dtype, pytree, standard, static, sums, take
 from jchb._inputs import as_choice
 from jchb.lattice import Offset, Shape
 
@@ -66,6 +66,21 @@ class Model:
         return 0j
 
     @property
+    def signature(self) -> dict[str, Any] | None:
+        """What a user's action computes, as a checkpoint keeps it."""
+        return None
+
+    @property
+    def singular(self) -> bool:
+        """Whether the action has poles, cuts or steps, as a weight with zeros has."""
+        return False
+
+    @property
+    def regular(self) -> Self:
+        """The model without those: what is left of its action is entire."""
+        return self
+
+    @property
     def residuals(self) -> tuple[str, ...]:
         """The default observables that vanish by the Schwinger-Dyson equations."""
         return ("I1", "I2")
@@ -119,14 +134,17 @@ class Model:
         structure = jax.tree.structure(self.couplings)
         return dataclasses.replace(self, couplings=jax.tree.unflatten(structure, named.values()))
 
+    @standard()
     def action(self, field: Array, table: Array | None = None) -> Array:
         """S of a field. `table`, a `neighbour_table` for `offsets`, only makes it faster."""
         return sums([self.at_sites(self.density, field, table)])[0]
 
+    @standard()
     def force(self, field: Array, table: Array | None = None) -> Array:
         """∂S/∂φ at every site."""
         return self.at_sites(self.site_force, field, table).reshape(self.field_shape)
 
+    @standard()
     def observables(self, field: Array, table: Array | None = None) -> dict[str, Array]:
         """The default observables of a field."""
         names: list[str] = []
@@ -147,7 +165,7 @@ class Model:
             raise ValueError(
                 f"the field must have shape {self.field_shape}, not {jnp.shape(field)}"
             )
-        return jnp.reshape(field, (self.volume, *self.components))
+        return jnp.reshape(jnp.asarray(field), (self.volume, *self.components))
 
     def at_sites(self, function: Callable[..., Any], field: Array, table: Array | None) -> Any:
         """`function(site, neighbours)` at every site, along a leading axis."""
@@ -167,19 +185,34 @@ class Model:
     def restricted(
         self, component: int, site: Array, neighbours: Neighbours
     ) -> Callable[..., Array]:
-        """`site_action` as an elementwise function of one component of the site."""
+        """`site_action` as an elementwise function of one component of the site.
+
+        At a zero of the weight, or where a logarithm overflows, it is large and finite.
+        """
 
         def action(x: Array) -> Array:
             x = jnp.asarray(x, complex_dtype())
             value = jnp.asarray(site, x.dtype).at[component].set(x) if self.components else x
-            return jnp.asarray(self.site_action(value, neighbours), x.dtype)
+            found = jnp.asarray(self.site_action(value, neighbours), x.dtype)
+            return jnp.where(jnp.isfinite(found), found, 1e30) if self.singular else found
 
         return jnp.vectorize(action)
 
-    def isolated(self, component: int = 0) -> Callable[..., Array]:
-        """The action of one variable when all the others are zero."""
+    def rest(self) -> tuple[Array, list[Array]]:
+        """A site and its neighbours at 0, or near 0 if the weight vanishes there."""
         zero = jnp.zeros(self.components, complex_dtype())
-        return self.restricted(component, zero, [zero] * len(self.offsets))
+        return zero, [zero] * len(self.offsets)
+
+    def vanishes_at_zero(self) -> Any:
+        return False
+
+    def may_trap(self) -> bool:
+        """Whether the action can have wells that the weight of an isolated site does not show."""
+        return False
+
+    def isolated(self, component: int = 0) -> Callable[..., Array]:
+        """The action of one variable when all the others are at rest."""
+        return self.restricted(component, *self.rest())
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         """The b of a "linear" conditional V(x) + b·x, with V′(0) = 0."""

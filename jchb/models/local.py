@@ -1,97 +1,22 @@
-"""A model made from a user's local action."""
+"""`jchb.local_model`: a model made from a user's local action."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, static
+from jchb._arrays import standard
+from jchb._functions.singular import SINGULAR
 from jchb._inputs import as_choice, as_count, as_coupling, as_shape
-from jchb.lattice import Offset
 from jchb.models import probing
-from jchb.models.base import Model, Neighbours, total
-from jchb.models.stencil import Stencil, wrapped
+from jchb.models.singular import SingularModel
+from jchb.models.stencil import Stencil
+from jchb.models.terms import LocalModel
 
 
-@pytree
-class LocalModel(Model):
-    function: Callable[[Stencil, Any], Array] = static()
-    form: probing.Form = static()
-
-    @property
-    def name(self) -> str:
-        return getattr(self.function, "__name__", "local action")
-
-    @property
-    def offsets(self) -> tuple[Offset, ...]:
-        return self.form.offsets
-
-    @property
-    def domain(self) -> str:
-        return self.form.domain
-
-    @property
-    def components(self) -> tuple[int, ...]:
-        return self.form.components
-
-    @property
-    def conditional(self) -> str:
-        return self.form.conditional
-
-    @property
-    def pairwise(self) -> bool:
-        return self.form.pairwise
-
-    @property
-    def fingerprint(self) -> complex:
-        return self.form.fingerprint
-
-    @property
-    def residuals(self) -> tuple[str, ...]:
-        return ("I0", "I1", "I2") if self.offsets else ("I0", "I1")
-
-    def _term(self, role: Offset, site: Array, neighbours: Neighbours) -> Array:
-        """The user's term in which `site` is the one read at offset `role`."""
-        site = jnp.asarray(site, complex_dtype())
-        values = dict(zip(self.offsets, neighbours, strict=True)) | {(0,) * len(self.shape): site}
-
-        def read(offset: Offset) -> Array:
-            # A site that does not interact with this one only adds a constant: any value will do.
-            relative = wrapped([a - b for a, b in zip(offset, role, strict=True)], self.shape)
-            return jnp.asarray(values.get(relative, jnp.full_like(site, 0.5)), site.dtype)
-
-        return jnp.asarray(
-            self.function(Stencil(len(self.shape), read), self.couplings), site.dtype
-        )
-
-    def density(self, site: Array, neighbours: Neighbours) -> Array:
-        return self._term((0,) * len(self.shape), site, neighbours)
-
-    def site_action(self, site: Array, neighbours: Neighbours) -> Array:
-        return total([self._term(role, site, neighbours) for role in self.form.reads])
-
-    def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        force = self.site_force(site, neighbours)
-        if self.domain == "line":
-            named = {"phi": jnp.mean(site), "phi2": jnp.sum(site * site)}
-            residuals = [force, site * force - 1]
-            paired = [other * force for other in neighbours]
-        else:
-            named = {"cos": jnp.mean(jnp.cos(site)), "sin": jnp.mean(jnp.sin(site))}
-            residuals = [
-                jnp.cos(site) * force + jnp.sin(site),
-                jnp.sin(site) * force - jnp.cos(site),
-            ]
-            paired = [jnp.sin(site - other) * force - jnp.cos(site - other) for other in neighbours]
-        if paired:
-            residuals.append(total(paired) / len(paired))
-        means = dict(zip(self.residuals, map(jnp.mean, residuals), strict=True))
-        return {"action": self.density(site, neighbours), **named, **means}
-
-
+@standard()
 def local_model(
     action: Callable[[Stencil, Any], Array],
     *,
@@ -105,7 +30,8 @@ def local_model(
 
     `action` must be holomorphic, and couple no sites more than `reach` apart along any axis. With
     `components=n` each value of `phi` is a vector. `shape=()` is a single site. Whatever is to be
-    traced or differentiated belongs in `couplings`, any pytree of numbers.
+    traced or differentiated belongs in `couplings`, any pytree of numbers. Other variables that
+    `action` reads keep the values that they have now.
 
     >>> def sextic(phi, c):
     ...     return phi.here**6 + c["beta"] * phi.here * (phi(1, 0) + phi(0, 1))
@@ -120,7 +46,7 @@ def local_model(
 
     couplings = jax.tree.map_with_path(checked, {} if couplings is None else couplings)
     shape = as_shape(shape, least=1)
-    form = probing.read_action(
+    function, form = probing.read_action(
         action,
         couplings,
         shape,
@@ -128,7 +54,8 @@ def local_model(
         () if components is None else (as_count(components, "components"),),
         as_count(reach, "reach", least=0),
     )
-    model = LocalModel(couplings, shape, action, form)
+    smooth = not function.program(couplings).of_kind(*SINGULAR, "step")
+    model = (LocalModel if smooth else SingularModel)(couplings, shape, function, form)
     model = dataclasses.replace(model, form=probing.classify(model, form))
     probing.require_integrable(model)
     return model

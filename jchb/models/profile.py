@@ -1,43 +1,69 @@
 """The size and place of a site's fluctuations, from which samplers take their scales."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype
+from jchb._arrays import complex_dtype, standard
 from jchb.models.base import Model
+from jchb.models.wells import Wells, find_wells
 from jchb.representations.grid import extent
 
 
 class Profile(NamedTuple):
-    """Of |P| for one variable with all others at zero; each entry has the shape of a site."""
+    """Of |P| for one variable with all others at rest; each array has the shape of a site."""
 
     lower: Array
     upper: Array
     peak: Array
     mean: Array
     deviation: Array
+    wells: Wells | None = None
+
+    def grid(self, component: int, points: int, domain: str, offset: Any = 0.0) -> Array:
+        """Even points over all that the variable can reach, moved by `offset` steps."""
+        lower, upper = self.lower.ravel()[component], self.upper.ravel()[component]
+        if self.wells is not None:
+            centres = self.wells.centres.reshape(len(self.wells.chances), -1)[:, component]
+            far = jnp.max(jnp.where(self.wells.chances > 0, abs(centres), 0))
+            room = (upper - lower) / 2
+            lower = jnp.where(far > 0, jnp.minimum(lower, -far - room), lower)
+            upper = jnp.where(far > 0, jnp.maximum(upper, far + room), upper)
+        span = (jnp.arange(points) + offset) / points - 0.5
+        return (lower + upper) / 2 + (upper - lower) * span * (1 if domain == "circle" else 1.6)
+
+
+def _on_circle(model: Model, component: int) -> Array:
+    peak = jnp.zeros(())
+    if model.singular:
+        x = jnp.linspace(-np.pi, np.pi, 128, endpoint=False) + np.pi / 256
+        best = x[jnp.argmin(model.isolated(component)(x).real)]
+        peak = jnp.where(model.vanishes_at_zero(), best, 0)
+    return jnp.array([-np.pi, np.pi, peak, 0, np.pi / np.sqrt(3)])
+
+
+def _on_line(model: Model, component: int) -> Array:
+    action = model.isolated(component)
+    lower, upper, _ = extent(lambda x: -action(x), 25.0)
+    x = jnp.linspace(lower, upper, 129)
+    size = jax.nn.softmax(-action(x).real)
+    mean, peak = size @ x, x[jnp.argmax(size)]
+    peak = jnp.where(abs(peak) < x[1] - x[0], 0, peak)
+    return jnp.stack([lower, upper, peak, mean, jnp.sqrt(size @ (x - mean) ** 2)])
 
 
 @jax.jit
+@standard()
 def profile(model: Model) -> Profile:
-    def one(component: int) -> Array:
-        if model.domain == "circle":
-            return jnp.array([-np.pi, np.pi, 0, 0, np.pi / np.sqrt(3)])
-        action = model.isolated(component)
-        lower, upper, _ = extent(lambda x: -action(x), 25.0)
-        x = jnp.linspace(lower, upper, 129)
-        size = jax.nn.softmax(-action(x).real)
-        mean, peak = size @ x, x[jnp.argmax(size)]
-        peak = jnp.where(abs(peak) < x[1] - x[0], 0, peak)
-        return jnp.stack([lower, upper, peak, mean, jnp.sqrt(size @ (x - mean) ** 2)])
-
     model = jax.lax.stop_gradient(model)
-    rows = jnp.stack([one(component) for component in range(model.width)], axis=1)
-    return Profile(*(row.reshape(model.components) for row in rows))
+    one = _on_circle if model.domain == "circle" else _on_line
+    rows = jnp.stack([one(model, component) for component in range(model.width)], axis=1)
+    lower, upper, peak, mean, deviation = (row.reshape(model.components) for row in rows)
+    wells = find_wells(model, peak, deviation) if model.may_trap() else None
+    return Profile(lower, upper, peak, mean, deviation, wells)
 
 
 def rotation(model: Model, deviation: Array) -> Array:
@@ -48,7 +74,8 @@ def rotation(model: Model, deviation: Array) -> Array:
     if not model.offsets:
         return jnp.zeros(())
     model = jax.lax.stop_gradient(model)
-    site = jnp.full(model.components, 1e-3, complex_dtype())
-    around = jnp.stack([site] * len(model.offsets))
-    mixed = jax.jacfwd(lambda other: model.site_force(site, list(other)), holomorphic=True)(around)
+    site, around = model.rest()
+    mixed = jax.jacfwd(lambda other: model.site_force(site + 1e-3, list(other)), holomorphic=True)(
+        jnp.stack(around).astype(complex_dtype()) + 1e-3
+    )
     return jnp.sum(abs(mixed.imag)) / model.width * jnp.mean(deviation**2)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, poison
+from jchb._arrays import complex_dtype, poison, standard
 from jchb.representations.base import Representation
 from jchb.representations.grid import Grid, expect, resolved
 from jchb.representations.weights import Weight
@@ -25,6 +25,7 @@ def support_bounds(weight: Weight) -> tuple[Array, Array]:
     return poison(grid_bounds(grid, weight.modes), grid.status == 0)
 
 
+@standard()
 def grid_bounds(grid: Grid, modes: Callable[..., Array] | None = None) -> tuple[Array, Array]:
     def size(k: Array) -> Array:
         if modes is not None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, poison
+from jchb._arrays import by_precision, poison, standard
 from jchb._inputs import as_count
 from jchb.representations.base import Representation
 from jchb.representations.weights import Box, Weight, from_function, from_modes
@@ -22,6 +22,7 @@ def project(representation: Representation, *, domain: str = "line") -> Weight:
     points = representation.points.reshape(len(representation.weights), -1)
     accuracy = by_precision(1e-10, 1e-4) + 10 * representation.negativity
 
+    @standard()
     def mode(k: Array) -> Array:
         exponents = -1j * points @ k
         terms = representation.weights * jnp.exp(exponents - jnp.max(exponents.real))

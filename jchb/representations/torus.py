@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import by_precision
+from jchb._arrays import by_precision, standard
 from jchb._inputs import as_positive
 from jchb.representations import grid as grids
 from jchb.representations.base import Representation
@@ -34,6 +34,7 @@ def _at_heights(grid: Grid, heights: Array) -> Array:
     return jnp.concatenate(sheets, axis=1)
 
 
+@standard()
 def conditional_chain(weight: Weight, *, points: int | None = None) -> Representation:
     """ρ(z₁|z₂)·ρ(z₂): two branches for the marginal, then for the conditional at each complex z₂.
 

@@ -14,6 +14,7 @@ from jchb.samplers.alias import Arrays
 from jchb.samplers.gibbs import HeatBath, assemble
 from jchb.samplers.schedules import Schedule
 
+_REVISION = 2  # of how tables are built: one of another revision is never read
 _LARGEST, _MOST_IN_MEMORY, _MOST_ON_DISK = 2**26, 16, 64
 _recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
 
@@ -28,7 +29,7 @@ def cached(name: str, build: Callable[[], Arrays]) -> Arrays:
     if name in _recent:
         _recent.move_to_end(name)
         return _recent[name]
-    filename, table = f"table-{__version__}-{name}.npz", {}
+    filename, table = f"table-{__version__}-{_REVISION}-{name}.npz", {}
     with contextlib.suppress(Exception):
         table = read_arrays(_folder() / filename)
     if set(table) != {"cuts", "atoms", "outcomes"}:

@@ -1,7 +1,6 @@
 """Chains spread over devices and hosts. Devices never talk to each other during sweeps."""
 
 import functools
-import os
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,7 +12,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jchb._arrays import complex_dtype, real_dtype
-from jchb.analysis.chains import measure_chains, start_chains, step_chains, stepper_for
+from jchb._limits import usable_cores
+from jchb.analysis.chains import measure_chains, snapshots, start_chains, step_chains, stepper_for
 from jchb.analysis.measuring import Layout, Meter, size_of
 from jchb.samplers.base import Sampler
 
@@ -24,10 +24,6 @@ _CPU_OPTIONS = {
     # With many cores XLA would cut each kernel up for its threads, which slows a sweep down.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def quickest_count(chains: int, devices: int, cores: int) -> int:
@@ -124,7 +120,7 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
 
         def sweep(i: Array, carry: Any) -> Any:
             states, info = step_chains(stepper, streams, carry[0], first + i)
-            seen = jax.vmap(stepper.snapshot)(states)
+            seen = snapshots(stepper, streams, states, first + i)
             measured = measure_chains(meter, sampler.model, seen, info)
             store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
             return states, tuple(map(store, carry[1], measured))

@@ -14,11 +14,13 @@ _STALE_SECONDS = 600
 
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+        raise TypeError("only arrays of numbers can be stored")
     path = path.resolve()  # replace a link's target, not the link
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         with open(partial, "xb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+            np.savez(file, **arrays)  # type: ignore[arg-type]
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)

@@ -1,7 +1,7 @@
 """`jchb.sample`: a loop on the host over jitted chunks of sweeps."""
 
+import contextlib
 import dataclasses
-import sys
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -11,19 +11,21 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from tqdm import tqdm
 
-from jchb._arrays import complex_dtype, is_traced
+from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
 from jchb._inputs import as_count, as_positive
-from jchb._memory import require_memory
+from jchb._limits import require_memory
 from jchb._random import chain_words, key_words
 from jchb.analysis.chains import WARMUP, Effort, checked_effort
-from jchb.analysis.measuring import Layout, Meter, Observable, checked_sampler, meter_for, size_of
+from jchb.analysis.measuring import Meter, checked_sampler, meter_for, size_of
+from jchb.analysis.observables import Observable
 from jchb.analysis.record import Record, describe
 from jchb.analysis.result import Result
 from jchb.analysis.tally import MOST_BINS, empty_tally, extended
 from jchb.analysis.truncation import truncation_bias
+from jchb.models.base import Model
 from jchb.run import devices as fleets
+from jchb.run import progress as bars
 from jchb.run import signals, storage
 from jchb.samplers.base import Sampler
 
@@ -40,14 +42,17 @@ def _next_length(seconds_per_sweep: float) -> int:
     return int(max(0.25 * rate, min(4 * rate, 32), 1))
 
 
-def _require_room(
-    sampler: Sampler, layout: Layout, effort: Effort, fleet: fleets.Fleet, keep_every: int
+def require_room(
+    model: Model, effort: Effort, fleet: fleets.Fleet, columns: int = 1, keep_every: int = 0
 ) -> None:
-    field = sampler.model.volume * sampler.model.width * complex_dtype().itemsize
-    shared = sum(np.size(leaf) * leaf.dtype.itemsize for leaf in jax.tree.leaves(sampler))
-    device = fleet.each * 10 * field + 2 * shared
+    """From the shapes alone, so that it can come before any set-up."""
+    field = model.volume * model.width * complex_dtype().itemsize
+    shared = model.volume * (12 * len(model.offsets) + 8)  # the tables of neighbours
+    # To save or to analyse, every device is sent the chains of all hosts.
+    gathered = effort.chains * field * (fleet.hosts > 1)
+    device = fleet.each * 10 * field + 2 * shared + 2 * gathered
     kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
-    bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * layout.size
+    bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * columns
     host = effort.chains * (field * (2 + kept) + bins)
     cure = "Use fewer chains, a smaller lattice, smaller observables, or keep fewer configurations."
     if fleet.device_bytes() is None:
@@ -121,7 +126,7 @@ class _Run:
             rows, counters = (self.fleet.blocks(each, count, self.block) for each in results)
             with np.errstate(all="ignore"):
                 blocks = zip(map(self._terms, rows), counters, strict=True)
-                self.tally = extended(self.tally, blocks)
+                self.tally = extended(self.tally, self.layout, blocks)
 
     def record(self, setup: float, sampling: float) -> Record:
         self._add_up()
@@ -140,14 +145,21 @@ class _Run:
         )
 
 
-def _stored_or_new(path: Path | None, fresh: Record, fleet: fleets.Fleet) -> Record:
-    found = path is not None and path.exists() and (path.is_dir() or path.stat().st_size > 0)
-    if path is not None and not path.parent.is_dir():
+def _claim(path: Path, fleet: fleets.Fleet, stack: contextlib.ExitStack) -> Record | None:
+    """Lock the checkpoint until the stack closes, and read what it holds."""
+    if not path.parent.is_dir():
         raise storage.CheckpointError(
             f"cannot write {path}: the folder {path.parent} does not exist"
         )
-    record = storage.resume(path, fresh.setup) if path is not None and found else fresh
-    position = (record.warmed + record.tally.sweeps) % 2**20
+    refusal = None
+    try:
+        stack.enter_context(storage.exclusive(path) if fleet.leads else contextlib.nullcontext())
+    except storage.CheckpointError as error:
+        refusal = error
+    if fleet.agree(refusal is not None)[0]:
+        raise refusal or storage.CheckpointError(f"{path} is in use by another job")
+    record = storage.continuable(path) if storage.holds_something(path) else None
+    position = (record.warmed + record.tally.sweeps) % 2**20 if record else 0
     highest, lowest = fleet.agree(position, -position)
     if highest != -lowest:
         raise storage.CheckpointError(
@@ -173,6 +185,8 @@ def _save(path: Path, record: Record, fleet: fleets.Fleet, must: bool = False) -
         )
 
 
+@standard()
+@without_mesh()
 def sample(
     key: Array,
     sampler: Sampler,
@@ -200,14 +214,17 @@ def sample(
         keep_every: store every so many configurations. Otherwise memory does not grow with sweeps.
         checkpoint: a file, saved every `checkpoint_seconds` and at the end. The same call resumes
             from it to the same bits; one with more sweeps extends the run.
-        progress: show a bar on standard error. By default, only in a terminal or a notebook.
+        progress: on standard error; by default, only in a terminal or a notebook. Elsewhere it is
+            a plain line now and then.
 
     Ctrl-C returns the result so far, with `interrupted` set. SIGTERM saves and then takes effect.
     """
     began = time.perf_counter()
-    if is_traced((key, checked_sampler(sampler))):
+    sampler = checked_sampler(sampler)
+    if is_traced((key, sampler)):
         raise TypeError("sample runs on the host: under jit, vmap or grad use jchb.expectation")
-    effort, words = checked_effort(chains, sweeps, warmup, start), key_words(key)
+    effort, words = checked_effort(chains, sweeps, warmup, start), np.asarray(key_words(key))
+    sampler = jax.device_get(sampler)  # from wherever the caller's mesh put it
     derivatives = as_count(derivatives, "derivatives", least=0)
     if derivatives > 2:
         raise ValueError("sample measures up to 2 derivatives; jchb.expectation has any order")
@@ -218,51 +235,58 @@ def sample(
     path = None if checkpoint is None else storage.as_path(checkpoint)
 
     fleet = fleets.Fleet(effort.chains, devices)
-    meter = meter_for(sampler.model, observables, derivatives, wrt if derivatives else "")
-    layout = meter.layout(sampler)
-    _require_room(sampler, layout, effort, fleet, every)
-    setup = describe(sampler, meter, layout, effort) | {"key": words.tolist(), "keep_every": every}
-    tally = empty_tally(effort.chains, layout.size, size_of(layout.counters))
-    nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
-    stored = _stored_or_new(path, Record(setup, tally, nothing, nothing if every else None), fleet)
-    if stored.tally.sweeps > effort.sweeps:
-        warnings.warn(
-            f"{path} already holds {stored.tally.sweeps} sweeps; all are used", stacklevel=2
+    require_room(sampler.model, effort, fleet, 1, every)
+    with contextlib.ExitStack() as stack:
+        with signals.preemptible():
+            stored = None if path is None else _claim(path, fleet, stack)
+            meter = meter_for(sampler, observables, derivatives, wrt if derivatives else "")
+            if stored and not (stored.setup.get("singular") or {}).get("watched"):
+                meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
+            layout = meter.layout(sampler)
+            require_room(sampler.model, effort, fleet, layout.size, every)
+            setup = describe(sampler, meter, layout, effort)
+            setup |= {"key": words.tolist(), "keep_every": every}
+            if path is not None and stored is not None:
+                stored = storage.resumed(path, stored, setup)
+            else:
+                nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
+                tally = empty_tally(effort.chains, layout)
+                stored = Record(setup, tally, nothing, nothing if every else None)
+            if stored.tally.sweeps > effort.sweeps:
+                warnings.warn(
+                    f"{path} already holds {stored.tally.sweeps} sweeps; all are used", stacklevel=4
+                )
+            run = _Run(sampler, meter, effort, fleet, stored)
+        preparing, sampling, length = time.perf_counter() - began, 0.0, 1
+        received = stack.enter_context(signals.deferred())
+        if path is not None and run.left:
+            _save(path, run.record(preparing, sampling), fleet, must=True)
+        advance = stack.enter_context(
+            bars.shown(progress if fleet.leads else False, run.done, run.done + run.left)
         )
-    run = _Run(sampler, meter, effort, fleet, stored)
-    preparing, sampling, length = time.perf_counter() - began, 0.0, 1
-    if path is not None and run.left:
-        _save(path, run.record(preparing, sampling), fleet, must=True)
-
-    if progress is None:
-        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    hidden, total = not (progress and fleet.leads), run.done + run.left
-    bar = tqdm(
-        total=total, initial=run.done, unit=" sweeps", leave=False, delay=1.0, disable=hidden
-    )
-    with signals.deferred() as received, bar:
         saved, stop, extended_run = time.perf_counter(), False, run.left > 0
         while run.left and not stop:
             tick = time.perf_counter()
             count = run.advance(length)
             now = time.perf_counter()
             sampling += now - tick
-            bar.update(count)
+            advance(count)
             taken, waited, stop = fleet.agree(now - tick, now - saved, bool(received))  # type: ignore[assignment]
             length = min(_next_length(taken / count), 16 * length, run.capacity)
             if path is not None and waited >= interval and run.left and not stop:
                 _save(path, run.record(preparing, sampling), fleet)
                 saved = time.perf_counter()
         record = run.record(preparing, sampling)
-        record = dataclasses.replace(
-            record, truncation=truncation_bias(sampler, meter, record.fields[0])
-        )
-        if path is not None and extended_run:
+        if path is not None and extended_run:  # before any analysis, which must not lose the run
             _save(path, record, fleet)
+        if truncation := truncation_bias(sampler, meter, record.fields[0]):
+            record = dataclasses.replace(record, truncation=truncation)
+            if path is not None and extended_run:
+                _save(path, record, fleet)
     if not record.tally.sweeps:
         raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
     if record.interrupted:
         warnings.warn(
-            f"interrupted after {record.tally.sweeps} of {effort.sweeps} sweeps", stacklevel=2
+            f"interrupted after {record.tally.sweeps} of {effort.sweeps} sweeps", stacklevel=4
         )
     return Result(record)

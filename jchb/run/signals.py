@@ -1,10 +1,51 @@
 """Turn Ctrl-C and SIGTERM into a request to stop after the current chunk."""
 
 import contextlib
+import functools
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any
+
+import jax
+from jax.experimental import multihost_utils
+
+_NOTICE_SECONDS = 1.3  # XLA looks for the signal once a second
+
+
+@functools.cache
+def _taken_from_xla() -> float:
+    """Since when SIGTERM ends this process again. A handler is global, so this is done once."""
+    if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    return time.monotonic()
+
+
+def _noticed() -> bool:
+    """XLA answers at the step after the latest one that it was asked about, so return to 0."""
+    with contextlib.suppress(RuntimeError):  # its service is switched off
+        return any([multihost_utils.reached_preemption_sync_point(n) for n in (1, 2, 3, 0)][:3])
+    return False
+
+
+@contextlib.contextmanager
+def preemptible() -> Iterator[None]:
+    """Around a run's set-up: let SIGTERM end the process, also one that came earlier.
+
+    `jax.distributed.initialize()` installs a handler, unknown to Python, that only takes note.
+    """
+    ours = threading.current_thread() is threading.main_thread()
+    if not (ours and jax.distributed.is_initialized()):
+        yield
+        return
+    first = not _taken_from_xla.cache_info().currsize
+    since = _taken_from_xla()
+    yield
+    if first:
+        time.sleep(max(since + _NOTICE_SECONDS - time.monotonic(), 0))
+        if _noticed():
+            signal.raise_signal(signal.SIGTERM)
 
 
 @contextlib.contextmanager

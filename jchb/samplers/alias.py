@@ -19,6 +19,18 @@ def _slot_width(slots: int) -> int:
     return -(-(2**32) // slots)
 
 
+def _by_weight(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sort each row by weight. Weights that differ only by rounding go by the atoms' places.
+
+    Symmetric atoms tie, and rounding differs between processors, as would the draws then.
+    """
+    order = np.argsort(weights, axis=1)
+    ranked = np.take_along_axis(weights, order, axis=1)
+    rises = np.diff(ranked, axis=1, prepend=0) > 1e-9 * ranked[:, -1:]
+    places = np.take_along_axis(points.real + 0.618034 * points.imag, order, axis=1)
+    return np.take_along_axis(order, np.lexsort((places, rises.cumsum(axis=1)), axis=1), axis=1)
+
+
 def alias_table(points: np.ndarray, weights: np.ndarray, softened: np.ndarray) -> Arrays:
     """Cuts, atoms and outcomes, for a distribution a row. A row of NaN weights is unrepresentable.
 
@@ -27,14 +39,14 @@ def alias_table(points: np.ndarray, weights: np.ndarray, softened: np.ndarray) -
     rows, slots = weights.shape
     empty = np.isnan(weights).any(axis=1)
     weights = np.where(empty[:, None], 1.0, weights)
-    order = np.argsort(weights, axis=1)
+    order = _by_weight(points, weights)
     points, mass = (np.take_along_axis(array, order, axis=1) for array in (points, weights))
     mass = mass * (slots / mass.sum(axis=1, keepdims=True))
     partner = np.tile(np.arange(slots), (rows, 1))
     each, light, heavy = np.arange(rows), np.zeros(rows, int), np.full(rows, slots - 1)
     for _ in range(slots - 1):
         # The heaviest atom tops up the lightest slot, until it has become light itself.
-        spent = mass[each, heavy] < 1
+        spent = mass[each, heavy] < 1 - 1e-11
         filled = np.where(spent, heavy, light)
         light, heavy = light + ~spent, heavy - spent
         partner[each, filled] = heavy

@@ -1,16 +1,19 @@
 """The contract that every sampler keeps, and the parts they share."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, poison
+from jchb._arrays import complex_dtype, poison, standard, working
 from jchb._inputs import as_choice
 from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.profile import Profile
+from jchb.models.wells import checker
 
 
 class State(NamedTuple):
@@ -48,6 +51,7 @@ class Snapshot(NamedTuple):
 
     field: Array
     means: dict[str, Array] | None = None  # of `site_observables`, if the sweep has them
+    chance: Array | None = None  # uniform in (0, 1), for a measurement that needs it
 
 
 class Stepper(Protocol):
@@ -62,15 +66,43 @@ class Stepper(Protocol):
     def snapshot(self, carried: Any) -> Snapshot: ...
 
 
+def sweep_method(step: Callable[..., Any]) -> Callable[..., Any]:
+    """Jit a sampler's `step`, and let it take a real field, and arrays of either precision."""
+
+    @jax.jit
+    @standard()
+    @functools.wraps(step)
+    def method(self: Any, key: Array, state: Any) -> Any:
+        state = working(state._replace(field=jnp.asarray(state.field, complex_dtype())))
+        return step(working(self), key, state)
+
+    return method
+
+
+@standard()
 def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Array:
-    """A real field; NaN if the model's integral diverges, which cannot be raised under `jit`."""
-    words, shape = key_words(key), model.field_shape
-    field = jnp.broadcast_to(profile.peak, shape)
-    if as_choice("start", start, ("hot", "cold")) == "hot":
-        sites = jax.lax.iota(jnp.uint32, field.size).reshape(shape)
-        spread = 3**0.5 * (2 * uniform(threefry(words, 0, sites)[0]) - 1)  # of unit variance
-        mean, deviation = (jnp.broadcast_to(x, shape) for x in (profile.mean, profile.deviation))
-        field = mean + deviation * spread
+    """A real field; NaN if the model's integral diverges, which cannot be raised under `jit`.
+
+    A hot chain starts in any well that may matter. A cold one starts at the peak of an isolated
+    site, or in the deepest well if that peak's own does not matter.
+    """
+    (model, profile), words, shape = working((model, profile)), key_words(key), model.field_shape
+    hot = as_choice("start", start, ("hot", "cold")) == "hot"
+    sites = jax.lax.iota(jnp.uint32, model.volume * model.width).reshape(shape)
+    spread = 3**0.5 * (2 * uniform(threefry(words, 0, sites)[0]) - 1)  # of unit variance
+    scatter = jnp.broadcast_to(profile.deviation, shape) * spread
+    field = jnp.broadcast_to(profile.mean if hot else profile.peak, shape) + hot * scatter
+    if (wells := profile.wells) is not None:
+        reached = jnp.cumsum(wells.chances)
+        level = uniform(threefry(words, 1, 0)[0]) if hot else 1e-3 + (reached[-1] < 0.999)
+        well = jnp.argmax(reached > level)
+        centre = jnp.broadcast_to(wells.centres[well], shape)
+        centre *= jnp.where(wells.staggered[well], checker(model), 1)
+        inside = centre + hot * jnp.minimum(wells.widths[well], 1) * scatter
+        field = jnp.where(reached[-1] > level, inside, field)
+    if model.singular and not hot:  # a uniform field can be a zero of the weight
+        sound = jnp.isfinite(model.action(field + 0j)) & (abs(model.force(field + 0j)) < 1e6).all()
+        field = jnp.where(sound, field, field + 0.2 * scatter)
     return poison(field, model.converges()).astype(complex_dtype())
 
 

@@ -61,12 +61,12 @@ def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) 
     )
     terms = []
     for component in range(model.width):
-        lower, upper = profile.lower.ravel()[component], profile.upper.ravel()[component]
-        span = jnp.linspace(-0.5, 0.5, _CYCLE_POINTS, endpoint=False) * (1 if periodic else 1.6)
-        x = (lower + upper) / 2 + (upper - lower) * span
+        x = profile.grid(component, _CYCLE_POINTS, model.domain)
         peak = profile.peak.ravel()[component]
         for site in np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(int)):
-            action = model.restricted(component, flat[site], [flat[row[site]] for row in table])
-            weights, value = jnp.exp(action(peak) - action(x)), flat[site].ravel()[component]
+            at = component, flat[site], [flat[row[site]] for row in table]
+            # Any entire factor will do to keep the weights near 1; one with poles would not.
+            weights = jnp.exp(model.regular.restricted(*at)(peak) - model.restricted(*at)(x))
+            value = flat[site].ravel()[component]
             terms.append(jnp.stack([jnp.mean(weights * (f(value) - f(x))) for f in tests]))
     return jnp.mean(jnp.stack(terms), axis=0)

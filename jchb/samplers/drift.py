@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, pytree, real_dtype, static
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard, static
 from jchb._inputs import as_choice, as_positive
 from jchb._random import key_words, normal, per_chain, threefry
 from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile
 from jchb.samplers import criteria
-from jchb.samplers.base import Info, initial_field, unit_weight
+from jchb.samplers.base import Info, initial_field, sweep_method, unit_weight
 from jchb.samplers.schedules import neighbour_table
 
 _ORDER = {"second-order": 2, "euler": 1}
@@ -51,7 +51,7 @@ class Langevin:
         longest = self.step_size / jnp.maximum(1, criteria.largest(force) / self.gentle)
         return left / jnp.maximum(jnp.ceil(left / longest - 1e-3), 1)
 
-    @jax.jit
+    @sweep_method
     def step(self, key: Array, state: LangevinState) -> tuple[LangevinState, Info]:
         words, shape = key_words(key), self.model.field_shape
         sites = jax.lax.iota(jnp.uint32, self.model.volume * self.model.width).reshape(shape)
@@ -107,23 +107,41 @@ class Langevin:
 
 @jax.jit
 def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
-    """A typical ∂²S/∂φ² and ∂⁴S/∂φ⁴ of one variable, in a uniform field."""
+    """A typical ∂²S/∂φ² and ∂⁴S/∂φ⁴ of one variable, in a uniform field.
+
+    Where a probe hits a zero of the weight, the regular part of the action stands in.
+    """
     model, peak = jax.lax.stop_gradient(model), shape.peak + 0j
+    steps = jnp.array([-1.5, -0.5, 0, 0.5, 1.5])
 
     def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
-    def one(component: int) -> Array:
-        second = slope(slope(model.restricted(component, peak, [peak] * len(model.offsets))))
-        centre, width = peak.ravel()[component], shape.deviation.ravel()[component]
-        around = centre + width * jnp.array([-1.5, -0.5, 0, 0.5, 1.5])
-        stiffness = jnp.maximum(width**-2, abs(second(centre)))
-        return jnp.stack([stiffness, jnp.mean(abs(slope(slope(second))(around)))])
+    def one(model: Model, component: int, site: Array) -> Array:
+        def action(x: Array) -> Array:
+            value = site.at[component].set(x) if model.components else x
+            return model.site_action(value, [site] * len(model.offsets))
 
-    stiffness, fourth = jnp.stack([one(c) for c in range(model.width)]).max(axis=0)
+        second = slope(slope(jnp.vectorize(action)))
+        centre, width = site.ravel()[component], shape.deviation.ravel()[component]
+        fourth = jnp.mean(abs(slope(slope(second))(centre + width * steps)))
+        return jnp.stack([jnp.maximum(width**-2, abs(second(centre))), fourth])
+
+    def largest(model: Model, site: Array) -> Array:
+        return jnp.stack([one(model, c, site) for c in range(model.width)]).max(axis=0)
+
+    found = largest(model, peak)
+    if model.singular:
+        regular = largest(model.regular, peak)
+        found = jnp.where(found < 1e6 * (1 + regular), found, regular + jnp.array([2, 8]))
+    stiffness, fourth = found
+    if shape.wells is not None:
+        in_wells = jax.vmap(lambda site: largest(model.regular, site))(shape.wells.centres + 0j)
+        fourth = jnp.maximum(fourth, jnp.where(shape.wells.chances > 0, in_wells[:, 1], 0).max())
     return stiffness, fourth
 
 
+@standard()
 def langevin(
     model: Model, *, scheme: str = "second-order", step: Any = None, span: Any = 0.2
 ) -> Langevin:

@@ -1,19 +1,22 @@
 """The complex heat bath: a schedule, over a site update, from a representation."""
 
 import warnings
+import zlib
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jchb._arrays import pytree, real_dtype, static
+from jchb._arrays import pytree, real_dtype, standard, static
+from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
 from jchb.models.free import Gaussian
 from jchb.models.profile import Profile, profile, rotation
 from jchb.models.scalar import Hopping
 from jchb.samplers.alias import Memo
-from jchb.samplers.base import Info, State, initial_field, unit_weight
+from jchb.samplers.base import Info, State, initial_field, sweep_method, unit_weight
 from jchb.samplers.checkerboard import Board, Checkerboard, board_for
 from jchb.samplers.harmonic import harmonic_table
 from jchb.samplers.rebuilt import DirectUpdate, fft
@@ -38,6 +41,9 @@ class HeatBath:
     profile: Profile
     board: Board | None
     order: str = static()
+    stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
+
+    draws_conditionals = True
 
     def checkerboard(self) -> Checkerboard | None:
         """The faster form of this sampler, if it has one."""
@@ -49,7 +55,7 @@ class HeatBath:
     def init(self, key: Array, start: str = "hot") -> State:
         return State(initial_field(key, self.model, self.profile, start))
 
-    @jax.jit
+    @sweep_method
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         if stepper := self.checkerboard():
             split, info = stepper.step(key, stepper.enter(state))
@@ -61,8 +67,14 @@ class HeatBath:
 
     def settings(self) -> dict[str, Any]:
         probability = int(lazy_threshold(self.probability)) / 2**LAZY_BITS
-        order = {"order": self.order, "probability": probability}
-        return {"method": "heat-bath", **self.update.settings(), **order}
+        own = {"order": self.order, "probability": probability}
+        if self.stages:
+            own["stages"] = self.stages
+        update = {
+            f"update_{key}" if key in (*own, "method") else key: value
+            for key, value in self.update.settings().items()
+        }
+        return {"method": "heat-bath", **update, **own}
 
 
 def default_update(model: Model) -> Recipe:
@@ -99,6 +111,7 @@ def default_probability(model: Model, deviation: Array) -> Array:
     )
 
 
+@standard()
 def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -> HeatBath:
     plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
     update = default_update(model) if update is None else update
@@ -115,4 +128,6 @@ def assemble(model: Model, update: Any, schedule: Schedule | None, memo: Memo) -
         schedule = lazy(coloured(), damped)
     probability = jnp.asarray(schedule.probability, real_dtype())
     board = board_for(plan) if isinstance(model, Hopping) else None
-    return HeatBath(model, update, plan, probability, shape, board, schedule.name)
+    own = getattr(schedule.stages, "func", schedule.stages) not in (colouring, wavefronts)
+    stages = f"{zlib.crc32(np.asarray(plan.slots, '<i4').tobytes()):08x}" if own else ""
+    return HeatBath(model, update, plan, probability, shape, board, schedule.name, stages)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, pytree, real_dtype
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard
 from jchb._inputs import as_positive
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
 from jchb.models.profile import Profile, profile
-from jchb.samplers.base import Info, State, initial_field
+from jchb.samplers.base import Info, State, initial_field, sweep_method
 from jchb.samplers.schedules import Plan, coloured, lay_out, neighbour_table
 from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, sweep
 
@@ -53,18 +53,20 @@ class Reweighting:
     table: Array
     profile: Profile
 
+    real_fields = True
+
     @jax.jit(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> State:
         return State(initial_field(key, self.model, self.profile, start))
 
-    @jax.jit
+    @sweep_method
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         sampled = self.model
         if self.auxiliary is not None:
             sampled = dataclasses.replace(sampled, couplings=self.auxiliary.couplings)
         field, _ = sweep(key, state.field, sampled, self.plan, self.update, 1.0)
         action = self.model.action(field, self.table)
-        exponent = -1j * action.imag
+        exponent = jax.lax.complex(jnp.zeros_like(action.imag), -action.imag)
         if self.auxiliary is not None:
             exponent += (sampled.action(field, self.table) - action).real - self.auxiliary.offset
         counters = {
@@ -79,6 +81,7 @@ class Reweighting:
         return {"method": "reweighting", **self.update.settings(), "auxiliary": auxiliary}
 
 
+@standard()
 def reweighting(
     model: Model, *, auxiliary: Auxiliary | None = None, reach: Any = None
 ) -> Reweighting:

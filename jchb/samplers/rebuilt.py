@@ -132,6 +132,7 @@ class FftUpdate:
     half_box: Array  # for each component
     middle: Array
     points: int = static()
+    room: float = static()
 
     def grid(self, model: Model, component: int, action: Any, centre: Any) -> grids.Grid:
         """The conditional along Im z = Im centre, in a box about Re centre."""
@@ -177,7 +178,7 @@ class FftUpdate:
         return unless(found[best], values[best])
 
     def settings(self) -> dict[str, Any]:
-        return {"path": "FFT at each update", "points": self.points}
+        return {"path": "FFT at each update", "points": self.points, "room": self.room}
 
 
 @jax.jit
@@ -200,7 +201,7 @@ class FftRecipe:
         shape = profile(model)
         room = 1.0 if model.domain == "circle" else self.room
         half, middle = room * (shape.upper - shape.lower) / 2, (shape.upper + shape.lower) / 2
-        update = FftUpdate(half.ravel(), middle.ravel(), self.points or 0)
+        update = FftUpdate(half.ravel(), middle.ravel(), self.points or 0, room)
         if self.points:
             return update
         # The fewest points that resolve the conditionals among widely scattered neighbours.

@@ -12,7 +12,7 @@ from jax import Array
 from jchb import lattice
 from jchb._arrays import is_traced, on_device, pytree
 from jchb._inputs import as_count, as_positive
-from jchb._memory import require_memory
+from jchb._limits import require_memory
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
 

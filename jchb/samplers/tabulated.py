@@ -12,7 +12,7 @@ from jax import Array
 
 from jchb._arrays import materialised, on_device, on_host, pytree, static
 from jchb._inputs import as_positive
-from jchb._memory import host_bytes, require_memory
+from jchb._limits import host_bytes, require_memory
 from jchb.models.base import Model, Neighbours
 from jchb.models.probing import generic
 from jchb.representations.grid import extent
@@ -57,7 +57,10 @@ class TableUpdate:
     def settings(self) -> dict[str, Any]:
         rows, columns = self.cells[0].grid
         step = float(f"{self.steps[0]:.5g}")
-        return {"path": "table", "filling": self.filling, "step": step, "cells": [rows, columns]}
+        found = {"path": "table", "filling": self.filling, "step": step, "cells": [rows, columns]}
+        others = zip(self.steps[1:], self.cells[1:], strict=True)
+        further = [[float(f"{step:.5g}"), *cells.grid] for step, cells in others]
+        return found | ({"further_tables": further} if further else {})
 
     def error_rule(self, model: Model, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and signed weights that give the table's error for a function of one variable."""
@@ -75,12 +78,11 @@ class TableUpdate:
 
 @jax.jit
 def _potential(model: Model, x: Array) -> Array:
-    zero = jnp.zeros(model.components, complex)
-    around = [zero] * len(model.offsets)
+    site, around = model.rest()
 
     def one(component: int) -> Array:
-        action = model.isolated(component)
-        return action(x) - action(0.0) - x * model.source(component, zero, around)
+        action, origin = model.isolated(component), site.ravel()[component]
+        return action(x) - action(origin) - x * model.source(component, site, around)
 
     return jnp.stack([one(component) for component in range(model.width)])
 

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 import jchb
 from jchb.analysis import errors, tally
 from jchb.analysis.estimates import complex_with_error, with_error
+from jchb.analysis.measuring import Layout
 from tests.reference import CASES
 from tests.support import assert_agrees, run
 
@@ -42,11 +43,12 @@ def test_the_jackknife_of_a_correlated_ratio():
 @given(st.lists(st.integers(1, 700), min_size=1, max_size=6))
 def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths):
     terms = np.random.default_rng(0).normal(size=(sum(lengths), 2, 6)).view(complex)
-    pieces = whole = tally.empty_tally(2, 3, 3)
+    layout = Layout((("a", (2,)),), (), (("b", (3,)),))
+    pieces = whole = tally.empty_tally(2, layout)
     for part in np.split(terms, np.cumsum(lengths)[:-1]):
-        pieces = tally.extended(pieces, [(part, part.real)])
-    whole = tally.extended(whole, [(terms, terms.real)])
-    for name in ("bins", "squares", "counters"):
+        pieces = tally.extended(pieces, layout, [(part, part.real)])
+    whole = tally.extended(whole, layout, [(terms, terms.real)])
+    for name in ("bins", "squares", "counters", "origin", "centred"):
         np.testing.assert_array_equal(getattr(pieces, name), getattr(whole, name))
     assert len(whole.bins) <= tally.MOST_BINS and whole.counts.sum() == len(terms)
     np.testing.assert_allclose(whole.bins.sum(axis=0), terms.sum(axis=0))

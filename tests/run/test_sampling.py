@@ -57,7 +57,7 @@ def test_a_third_device_on_two_cores_is_used_if_it_costs_nothing(chains, used, m
 
 def test_sharded_chains_compile_to_no_traffic_between_devices_or_threads():
     sampler, fleet = jchb.heat_bath(jchb.phi4((128, 128), 0.5j)), devices.Fleet(6, jax.devices())
-    meter = meter_for(sampler.model, None)
+    meter = meter_for(sampler, None)
     runner = devices.chunk_runner(fleet.mesh, meter.layout(sampler), 4)
     sampler, meter = fleet.replicate((sampler, meter))
     streams = fleet.spread(chain_words(np.zeros(2, np.uint32), np.arange(6)))

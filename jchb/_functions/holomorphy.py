@@ -1,0 +1,36 @@
+"""Find out whether a user's function is holomorphic, and name what spoils it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import complex_dtype, rounding
+from jchb._functions.frozen import Program
+
+
+def spoilers(program: Program) -> str:
+    """The operations in a function that are never holomorphic, in words."""
+    operations = program.of_kind("kink", "step")
+    found = sorted({one.name for one in operations if one.spoils} or {o.name for o in operations})
+    return ", ".join(found) or "a comparison, or a cast to a real type"
+
+
+def cauchy_riemann(function: Callable[[Array], Any], point: Array, direction: Array) -> Array:
+    """Whether turning a direction by i turns the derivative along it by i, in any units.
+
+    A derivative no larger than the rounding of the value, or of that along another direction,
+    says nothing.
+    """
+
+    def complex_valued(z: Array) -> Array:
+        return jnp.asarray(function(z), complex_dtype())
+
+    (value, straight), (_, turned) = (
+        jax.jvp(complex_valued, (point,), (along,)) for along in (direction, 1j * direction)
+    )
+    size = abs(straight) + abs(turned)
+    allowed = rounding() ** 0.4 * size + 100 * rounding() * (jnp.max(size) + 0.01 * abs(value))
+    return ~jnp.any(abs(turned - 1j * straight) > allowed)

@@ -1,0 +1,151 @@
+"""Evaluate a traced function in the working precision, perhaps with some operations replaced.
+
+A function is traced in one precision only. JAX remembers the precision of a NumPy array that it has
+seen, so a second trace in the other one can fail, here or later in the user's own code.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+from jchb._arrays import working_dtype
+
+Path = tuple[int, ...]  # of an equation: its position, after those of the calls it lies in
+Edit = Callable[[list[Array], list[Array]], list[Array]]  # (inputs, outputs) → new outputs
+
+_CALLS = {"jit", "closed_call", "core_call", "checkpoint", "remat2"}
+_CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
+_OPAQUE = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
+
+
+def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, ())
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, at any depth."""
+    for equation in _opened(jaxpr)[0].eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def body(equation: Any) -> Any:
+    """The function that an equation merely calls, if that is all it does."""
+    if equation.primitive.name in _CALLS | _CUSTOM:
+        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+    return None
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    """`lax.pow`, but a whole exponent gives finite derivatives of every order at 0."""
+    return jax.lax.pow(base, exponent)
+
+
+def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (base, exponent), value = primals, _power(*primals)
+    slope = jnp.zeros_like(value)
+    if not isinstance(tangents[0], SymbolicZero):
+        slope += tangents[0] * exponent * _power(base, jnp.where(exponent == 0, 0, exponent - 1))
+    if not isinstance(tangents[1], SymbolicZero):
+        slope += tangents[1] * value * jnp.log(jnp.where(base == 0, 1, base))
+    return value, slope
+
+
+_power.defjvp(_power_jvp, symbolic_zeros=True)
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or getattr(value, "dtype", 0) == dtype:
+        return value
+    return value.astype(dtype) if isinstance(value, Array) else np.array(value, dtype)
+
+
+def _constant(value: Any, dtype: Any) -> Any:
+    """A copy on the host, which nobody else can change and JAX has not seen."""
+    if isinstance(value, jax.core.Tracer) or jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+        return value
+    return np.array(value, working_dtype(dtype))
+
+
+def _parameter(value: Any) -> Any:
+    if isinstance(value, np.dtype):
+        return working_dtype(value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        again = retraced(value)
+        return again if isinstance(value, ClosedJaxpr) else again.jaxpr
+    if isinstance(value, tuple) and any(isinstance(v, Jaxpr | ClosedJaxpr) for v in value):
+        parts = list(map(_parameter, value))
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    return value
+
+
+def retraced(jaxpr: Any) -> Any:
+    """The same function in the working precision, with constants of its own."""
+    avals = [variable.aval for variable in _opened(jaxpr)[0].invars]
+    shapes = [jax.ShapeDtypeStruct(aval.shape, working_dtype(aval.dtype)) for aval in avals]
+    return jax.make_jaxpr(lambda *inputs: evaluate(jaxpr, inputs))(*shapes)
+
+
+def name_of(called: Any) -> str:
+    return _opened(called)[0].debug_info.func_name.lstrip("_")
+
+
+def _named_call(called: Any, inputs: list[Any]) -> list[Array]:
+    """A call that keeps its name, by which a survey knows the functions of JAX."""
+
+    def call(*inputs: Array) -> list[Array]:
+        return evaluate(called, inputs)
+
+    call.__name__ = call.__qualname__ = name_of(called)
+    return jax.jit(call)(*inputs)
+
+
+def _apply(equation: Any, inputs: list[Any], edits: Mapping[Path, Edit], path: Path) -> list[Any]:
+    primitive, params, called = equation.primitive, equation.params, body(equation)
+    dtypes: list[Any] = [variable.aval.dtype for variable in equation.invars]
+    names = {one.primitive.name for one in (equation, *(equations(called) if called else ()))}
+    intact = not any(len(edited) > len(path) and edited[: len(path)] == path for edited in edits)
+    # A derivative rule of the user's exists in the precision of the trace alone.
+    as_traced = primitive.name in _CUSTOM and intact and dtypes == list(map(working_dtype, dtypes))
+    if as_traced or (names & _OPAQUE and primitive.name not in _CALLS):
+        traced = [jax.dtypes.canonicalize_dtype(d, allow_extended_dtype=True) for d in dtypes]
+        inputs = list(map(_cast, inputs, traced))
+    elif called:
+        return _named_call(called, inputs) if intact else evaluate(called, inputs, edits, path)
+    elif primitive.name == "pow" and dtypes[0].kind == dtypes[1].kind == "c":
+        return [_power(*inputs)]
+    else:
+        params = {name: _parameter(value) for name, value in params.items()}
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return list(outputs) if primitive.multiple_results else [outputs]
+
+
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], edits: Mapping[Path, Edit] = {}, within: Path = ()
+) -> list[Array]:
+    """The outputs of a jaxpr. An edit sees one equation's values, and may change its outputs."""
+    jaxpr, constants = _opened(jaxpr)
+    values = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, constant in zip(jaxpr.constvars, constants, strict=True):
+        values[variable] = _constant(constant, variable.aval.dtype)
+
+    def read(atom: Any) -> Any:
+        dtype = working_dtype(atom.aval.dtype)
+        return (
+            _constant(atom.val, dtype) if isinstance(atom, Literal) else _cast(values[atom], dtype)
+        )
+
+    for number, equation in enumerate(jaxpr.eqns):
+        path, inputs = (*within, number), list(map(read, equation.invars))
+        outputs = _apply(equation, inputs, edits, path)
+        outputs = edits[path](inputs, outputs) if path in edits else outputs
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))

@@ -1,0 +1,152 @@
+"""Poles, zeros and cuts of a traced function: their values, and whether a field comes near them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import complex_dtype
+from jchb._functions.frozen import Program
+from jchb._functions.survey import Operation
+
+SINGULAR = ("pole", "log", "power", "cut")
+
+
+def _reachable(program: Program, *kinds: str) -> list[Any]:
+    return [operation for operation in program.of_kind(*kinds) if operation.path is not None]
+
+
+def inputs_of(program: Program, operations: list[Any], arguments: list[Any]) -> list[list[Array]]:
+    """What each of the operations is given."""
+    seen = {}
+
+    def noting(path: Any) -> Any:
+        return lambda inputs, outputs: (seen.update({path: inputs}), outputs)[1]
+
+    program(arguments, {operation.path: noting(operation.path) for operation in operations})
+    return [seen[operation.path] for operation in operations]
+
+
+def _whole(value: Array) -> Array:
+    return abs(value - jnp.round(value.real)) < 1e-5
+
+
+def _polynomial(exponent: Array) -> Array:
+    return _whole(exponent) & (exponent.real > -0.5)
+
+
+def regular_part(program: Program, arguments: list[Any]) -> Array:
+    """The function with its logarithms set to 0 and its other singular values to 1: entire."""
+
+    def constant(operation: Operation) -> Any:
+        def edit(inputs: list[Array], outputs: list[Array]) -> list[Array]:
+            if operation.kind == "power":
+                return [jnp.where(_polynomial(inputs[1]), outputs[0], 1)]
+            if operation.name == "lu":
+                identity = jnp.eye(outputs[0].shape[-1], dtype=outputs[0].dtype)
+                return [jnp.broadcast_to(identity, outputs[0].shape), *outputs[1:]]
+            return [jnp.full_like(outputs[0], operation.name not in ("log", "log1p"))]
+
+        return edit
+
+    return program(arguments, {one.path: constant(one) for one in _reachable(program, *SINGULAR)})
+
+
+def distances(program: Program, arguments: list[Any]) -> Array:
+    """|u| for every singular operation: small near its singularity."""
+    operations = _reachable(program, *SINGULAR)
+    sizes = [jnp.ones(1)]
+    for one, inputs in zip(operations, inputs_of(program, operations, arguments), strict=True):
+        size = abs(one.argument(inputs))
+        harmless = one.kind == "power" and _polynomial(jnp.broadcast_arrays(*inputs)[1]).ravel()
+        sizes.append(jnp.where(harmless, 1, size))
+    return jnp.concatenate(sizes)
+
+
+def log_arguments(program: Program, arguments: list[Any], sources: set[int]) -> Array:
+    """The product of the u in every log u that depends on one of the arguments `sources`."""
+    logs = [one for one in _reachable(program, "log") if one.sources & sources]
+    product = jnp.ones((), complex_dtype())
+    for operation, inputs in zip(logs, inputs_of(program, logs, arguments), strict=True):
+        product *= jnp.prod(operation.argument(inputs))
+    return product
+
+
+def _coefficients(program: Program, arguments: list[Any]) -> dict[Any, tuple[Array, Array]]:
+    """For each logarithm in an action: what multiplies it, and whether that is a constant."""
+    logs = _reachable(program, "log")
+    sizes = [inputs[0].size for inputs in inputs_of(program, logs, arguments)]
+
+    def nudged(nudges: list[Array]) -> Array:
+        edits = {
+            one.path: lambda _, outputs, by=by: [outputs[0] + by.reshape(outputs[0].shape)]
+            for one, by in zip(logs, nudges, strict=True)
+        }
+        return program(arguments, edits).astype(complex_dtype())
+
+    here, there = (
+        jax.jacfwd(nudged, holomorphic=True)([jnp.full(n, by, complex_dtype()) for n in sizes])
+        for by in (0, 0.3 + 0.7j)
+    )
+    return {
+        one.path: (a, abs(a - b) <= 1e-5 * abs(a))
+        for one, a, b in zip(logs, here, there, strict=True)
+    }
+
+
+class Encounter(NamedTuple):
+    """What lies between a complex field and its real part, or just beside that."""
+
+    pole: Array  # of the function, or of its derivative
+    cut: Array  # across which the function jumps
+    # For an action, whose logarithms the weight exp(−S) may not feel:
+    rift: Array  # a singularity of S other than a constant times a logarithm
+    jump: Array  # a cut of the weight, on the real axis itself
+
+
+def encounter(
+    program: Program, points: tuple[list[Any], ...], coefficients: dict[Any, Any] | None = None
+) -> Encounter:
+    """Compare the singular operations at four points: two complex ones, and two real ones.
+
+    Where the phase of a u differs by over a right angle, its zero is between the points or about as
+    near as they are to each other. Where its principal value does, so is the zero or the cut.
+    """
+    operations, no = _reachable(program, *SINGULAR), jnp.zeros((), bool)
+    unseen = {one.kind for one in program.of_kind(*SINGULAR) if one.path is None}
+    steps = bool(program.of_kind("step"))
+    cuts = bool(unseen - {"pole"}) | steps
+    pole, cut, rift, jump = no | bool(unseen), no | cuts, no | bool(unseen) | steps, no | cuts
+    values = [inputs_of(program, operations, point) for point in points]
+    for operation, *inputs in zip(operations, *values, strict=True):
+        a, b, c, d = (jnp.angle(operation.argument(each)) for each in inputs)
+        turned, crossed, on_axis = jnp.cos(a - b) < 0, abs(a - b) > jnp.pi / 2, abs(c - d) > 2
+        single_valued = smooth = linear = no
+        if operation.kind == "pole":
+            single_valued = ~no
+        elif operation.kind == "power":
+            exponent = jnp.broadcast_arrays(*inputs[0])[1].ravel()
+            single_valued, turned = _whole(exponent), turned & ~_polynomial(exponent)
+        elif operation.kind == "log" and coefficients is not None:
+            factor, linear = coefficients[operation.path]
+            smooth = linear & _whole(factor)
+        crossed &= ~single_valued
+        pole |= jnp.any(turned)
+        cut |= jnp.any(crossed)
+        rift |= jnp.any((turned | crossed) & ~linear)
+        jump |= jnp.any(on_axis & ~single_valued & ~smooth)
+    return Encounter(pole, cut, rift, jump)
+
+
+def action_encounter(program: Program, points: tuple[list[Any], ...]) -> Encounter:
+    logs = _reachable(program, "log")
+    return encounter(program, points, _coefficients(program, points[0]) if logs else {})
+
+
+def probes(values: Array, reach: Array) -> tuple[Array, Array, Array, Array]:
+    """The points of an `encounter`, about `reach` from the values and from their real parts."""
+    index = jnp.arange(values.size, dtype=values.real.dtype).reshape(values.shape)
+    step = reach * (0.2 + jnp.cos(2.4 * index))
+    real, turn = values.real + 0j, (1 + 1j) / 2**0.5
+    return values + turn * step, real - turn * step, real + step, real - step

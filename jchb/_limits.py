@@ -1,0 +1,76 @@
+"""The memory and the cores that this job may use, and a refusal of work that cannot fit."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_GROUPS, _MOUNT, _STATUS = (
+    Path("/proc/self/cgroup"),
+    Path("/sys/fs/cgroup"),
+    Path("/proc/self/status"),
+)
+
+
+def _control_groups(controller: str) -> Iterator[Path]:
+    """The folders of this process's groups and of all above them, under cgroup v1 and v2."""
+    yield from (_MOUNT, _MOUNT / controller)
+    with contextlib.suppress(OSError, ValueError):
+        for line in _GROUPS.read_text().splitlines():
+            _, names, group = line.split(":", 2)
+            if not names or controller in names.split(","):
+                path = Path(group.lstrip("/"))
+                for root in {names, names and controller}:
+                    yield from (_MOUNT / root / folder for folder in (path, *path.parents))
+
+
+def _numbers(*files: Path) -> list[int]:
+    """Empty unless every word is a number above 0: "max" and −1 stand for no limit."""
+    with contextlib.suppress(OSError, ValueError):
+        numbers = [int(word) for file in files for word in file.read_text().split()]
+        return numbers if min(numbers) > 0 else []
+    return []
+
+
+def _process_limits() -> Iterator[int]:
+    """What `ulimit -v` and `ulimit -d` leave. They count address space that is only reserved."""
+    with contextlib.suppress(ImportError):
+        import resource
+
+        for limit, name in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            most, used = resource.getrlimit(limit)[0], 0
+            with contextlib.suppress(OSError, IndexError, ValueError):
+                used = 1024 * int(_STATUS.read_text().partition(name)[2].split()[0])
+            if most != resource.RLIM_INFINITY:
+                yield max(most - used, 0)
+
+
+def host_bytes() -> float:
+    """The machine's memory, or the job's share where a control group or `ulimit` sets one."""
+    limits = [math.inf, *_process_limits()]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for folder in _control_groups("memory"):
+        limits += _numbers(folder / "memory.max") + _numbers(folder / "memory.limit_in_bytes")
+    return min(limits)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, but no more than its quota pays for."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()]
+    for folder in _control_groups("cpu"):
+        older = folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"
+        for quota in (_numbers(folder / "cpu.max"), _numbers(*older)):
+            if len(quota) == 2:
+                counts.append(math.ceil(quota[0] / quota[1]))
+    return min(count or 1 for count in counts)
+
+
+def require_memory(needed: float, what: str, cure: str, available: float | None = None) -> None:
+    available = host_bytes() if available is None else available
+    if needed > available:
+        raise ValueError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and there are "
+            f"{available / 2**30:,.1f} GiB. {cure}"
+        )
