@@ -4,8 +4,10 @@ import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from common import conclude, configure, sample, table, worst_pull
+from own_models import own_models
 
 import jchb
 from jchb import samplers
@@ -18,6 +20,7 @@ LONG_ENOUGH = 3000
 
 class Run(NamedTuple):
     method: str
+    own: bool
     sound: bool
     ok: bool
     pull: float
@@ -41,29 +44,45 @@ def relaxed(model: jchb.Model) -> samplers.Sampler:
     return jchb.heat_bath(model, update=samplers.table(samplers.atoms(relaxation=0.8)))
 
 
-def cases() -> Iterator[tuple[jchb.Model, set[str], dict[str, Any]]]:
+def cases() -> Iterator[tuple[jchb.Model, dict[str, Any], set[str], dict[str, Any]]]:
+    """A model, its exact values, the methods expected to work, and the methods to run."""
     for model, expected in models():
-        yield model, expected, METHODS
-    for model, expected in models():
+        exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
+        yield model, exact, expected, METHODS
         if model.name == "phi4":
-            yield model, {RELAXED} if "heat bath" in expected else set(), {RELAXED: relaxed}
+            yield model, exact, {RELAXED} if "heat bath" in expected else set(), {RELAXED: relaxed}
+    for own in own_models():
+        yield own.model(), own.exact(), own.expected, METHODS
+
+
+def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
+    if sampler.settings()["path"] == "FFT at each update":
+        return min(SEEDS)
+    costly = model.name not in ("phi4", "gaussian") or model.volume > 100
+    return LONG_ENOUGH if method == "Langevin" and costly else max(SEEDS)
 
 
 def runs() -> Iterator[Run]:
     seeds = itertools.count()
-    for model, expected, methods in cases():
-        exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
-        for (method, make), (sweeps, count) in itertools.product(methods.items(), SEEDS.items()):
-            costly = model.name == "xy" or model.volume > 100
-            if method == "Langevin" and costly and sweeps > LONG_ENOUGH:
-                continue
-            for seed in itertools.islice(seeds, count):
-                result = sample(make(model), seed, sweeps=sweeps)
-                sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
-                run = Run(method, sound, ok, worst_pull(result, exact))
-                if (ok and not run.pull <= 4.5) or (sound and not ok):
-                    print(f"{run}: {model}, {sweeps} sweeps. {result.reasons}\n", flush=True)
-                yield run
+    for model, exact, expected, methods in cases():
+        own = model.name not in ("phi4", "gaussian", "xy")
+        for method, make in methods.items():
+            sampler = make(model)
+            for sweeps, count in SEEDS.items():
+                for seed in itertools.islice(
+                    seeds, count * (sweeps <= longest(model, method, sampler))
+                ):
+                    result = sample(sampler, seed, sweeps=sweeps)
+                    sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
+                    run = Run(method, own, sound, ok, worst_pull(result, exact))
+                    if (ok and not run.pull <= 4.5) or (sound and not ok):
+                        print(
+                            f"{run}: {model.name} {model.shape} {model.couplings}, {sweeps} sweeps. {result.reasons}\n",
+                            flush=True,
+                        )
+                    yield run
+        if own:
+            jax.clear_caches()  # each has compilations of its own
 
 
 def main() -> None:
@@ -77,14 +96,17 @@ def main() -> None:
         missed = f"{sum(r.ok for r in wrong)} of {len(wrong)}"
         return [name, len(group), len(pulls), f"{max(pulls):.1f}", missed, doubted]
 
-    names = *METHODS, RELAXED, "all"
+    groups = {
+        name: [r for r in every if r.method == name and not r.own] for name in (*METHODS, RELAXED)
+    }
+    groups |= {f"own: {name}": [r for r in every if r.method == name and r.own] for name in METHODS}
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        (row(name, [r for r in every if name in (r.method, "all")]) for name in names),
+        itertools.starmap(row, (groups | {"all": every}).items()),
     )
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),
-        "at most 5% false alarms": np.mean([not r.ok for r in every if r.sound]) <= 0.05,
+        "at most 2% false alarms": np.mean([not r.ok for r in every if r.sound]) <= 0.02,
     })  # fmt: skip
 
 

@@ -24,8 +24,8 @@ _POWERS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 def printable(text: str) -> str:
     """`text`, spelled in ASCII if standard output, or a file opened by default, cannot hold it."""
     try:
-        text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
-        text.encode(locale.getpreferredencoding(False))
+        for encoding in (getattr(sys.stdout, "encoding", None), locale.getpreferredencoding(False)):
+            f"β∂{text}".encode(encoding or "utf-8")
     except (UnicodeError, LookupError):
         for symbol, spelling in _SPELLED.items():
             text = text.replace(symbol, spelling)

@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+import jchb
 from jchb.cli import main
 from jchb.run.published import ROWS
 from tests.support import python
@@ -67,6 +68,7 @@ def test_the_same_command_resumes(tmp_path, capsys):
         ("run --method langvin", "Did you mean 'langevin'"),
         ("run --model phi", "Did you mean 'phi4'"),
         ("run --sweep 10", "Did you mean '--sweeps'"),
+        ("run --precision float16", "unknown precision"),
         ("run --mu 0.3", "--model xy"),
         ("run --model gaussian --beta 0.4", "diverges"),
         ("run --checkpoint no/such/folder/run.npz", "does not exist"),
@@ -79,6 +81,15 @@ def test_bad_input_gets_one_line_and_status_2(words, cause, capsys):
     assert main(words.split()) == 2
     output, errors = capsys.readouterr()
     assert output == "" and errors.count("\n") == 1 and cause in errors
+
+
+def test_float32_and_a_reader_that_has_gone(tmp_path):
+    flags = "--precision", "float32", "--seed", 2**40, "--checkpoint", tmp_path / "run.npz"
+    with python("-m", "jchb", *SMALL, *flags) as child:
+        child.stdout.close()
+        assert ("Error" in child.stderr.read(), child.wait()) == (False, 0)
+    result = jchb.load(tmp_path / "run.npz")
+    assert result.fields.dtype == "complex64" and result._record.setup["key"] == [256, 0]
 
 
 def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):

@@ -5,8 +5,6 @@ import doctest
 import importlib
 import re
 
-import jax
-import matplotlib.pyplot as plt
 import pytest
 
 import jchb
@@ -85,17 +83,20 @@ def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
 
 
-@pytest.mark.filterwarnings("error")
+EPILOGUE = """
+verdicts = [value.verdict for value in list(globals().values()) if isinstance(value, jchb.Result)]
+assert set(verdicts) <= {"ok"}, verdicts
+"""
+
+
 @pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
-def test_examples_in_the_manual(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    with jax.numpy_rank_promotion("allow"):
-        for block in examples(page):
-            exec(block, names)
-    plt.close("all")
-    results = [value for value in names.values() if isinstance(value, jchb.Result)]
-    assert "jchb" in names and all(result.verdict == "ok" for result in results)
+def test_examples_in_the_manual_run_in_a_fresh_process_with_jaxs_defaults(page, tmp_path):
+    script = "import matplotlib; matplotlib.use('Agg')\n" + "".join(examples(page)) + EPILOGUE
+    child = python(
+        "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", script, cwd=tmp_path
+    )
+    errors = child.communicate()[1]
+    assert child.returncode == 0, errors
 
 
 def test_links_in_the_manual_lead_somewhere():

@@ -155,3 +155,7 @@ def trace(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
         raise TypeError(_USE_JNP.format(what=what)) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise TypeError(_NO_PYTHON.format(what=what)) from error
+    except TypeError as error:
+        if "can be converted to a scalar index" not in str(error):
+            raise
+        raise TypeError(_NO_PYTHON.format(what=what)) from error

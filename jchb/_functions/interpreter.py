@@ -62,6 +62,11 @@ def _power_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _power.defjvp(_power_jvp, symbolic_zeros=True)
 
 
+def _above_the_cut(z: Array) -> Array:
+    """−0 in the imaginary part made +0, so that log(−1) is iπ however the −1 came about."""
+    return jax.lax.complex(z.real, z.imag + jax.lax.stop_gradient(z.imag * z.imag * 0))
+
+
 def _cast(value: Any, dtype: Any) -> Any:
     if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or getattr(value, "dtype", 0) == dtype:
         return value
@@ -112,6 +117,8 @@ def _apply(equation: Any, inputs: list[Any], edits: Mapping[Path, Edit], path: P
     primitive, params, called = equation.primitive, equation.params, body(equation)
     dtypes: list[Any] = [variable.aval.dtype for variable in equation.invars]
     names = {one.primitive.name for one in (equation, *(equations(called) if called else ()))}
+    if primitive.name in ("log", "log1p", "sqrt", "rsqrt", "pow") and dtypes[0].kind == "c":
+        inputs = [_above_the_cut(jnp.asarray(inputs[0])), *inputs[1:]]
     intact = not any(len(edited) > len(path) and edited[: len(path)] == path for edited in edits)
     # A derivative rule of the user's exists in the precision of the trace alone.
     as_traced = primitive.name in _CUSTOM and intact and dtypes == list(map(working_dtype, dtypes))

@@ -25,6 +25,7 @@ from jchb._arrays import (
     rounding,
     standard,
     static,
+    working,
 )
 from jchb._functions.frozen import trace
 from jchb._inputs import as_choice
@@ -104,7 +105,7 @@ def _flattened(leaves: list[Array]) -> Array:
 @standard()
 def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     words, sampler, meter, closed_over = frozen
-    model = sampler.model
+    model = working(sampler.model)
     leaves, structure = jax.tree.flatten(model.couplings)
     moved = _shifted(
         [x for x, on in zip(leaves, job.varied, strict=True) if on] + closed_over, shift

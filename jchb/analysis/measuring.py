@@ -107,6 +107,7 @@ class Meter:
     wrt: str = static(default="")
 
     def values(self, model: Any, seen: Snapshot) -> dict[str, Array]:
+        model = working(model)
         extras = {name: function([seen.field]) for name, function in self.extras}
         if seen.means is not None:
             return model.combined(seen.means) | extras
@@ -122,12 +123,14 @@ class Meter:
         return Info(info.weight, *(dict(sorted(named.items())) for named in info[1:]))
 
     def action(self, model: Model, seen: Snapshot) -> Array:
+        model = working(model)
         if seen.means is not None and isinstance(model, Hopping):
             return model.combined_action(seen.means)
         return model.action(seen.field, self.table)
 
     def row(self, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
         """The complex row and the real counters of one sweep."""
+        model = working(model)
         info = self._watched(model, seen, info)
         named = {"": info.weight} | self.values(model, seen)
         parts = [_packed(named, complex_dtype()), _packed(info.checks, complex_dtype())]

@@ -159,6 +159,14 @@ def test_arviz_agrees_and_carries_the_weights(exportable):
     assert abs(float(data.posterior["O1_real"].mean()) - RING.O1) < 4 * ours.error.real < 2e-3
 
 
+def test_a_slash_in_a_name_is_spelled_out_for_arviz():
+    observables = {"S/V": lambda f: f[0], "S_over_V": lambda f: f[1]}
+    result = run(jchb.heat_bath(MODEL), sweeps=500, observables=observables)
+    posterior = result.to_arviz().posterior
+    np.testing.assert_array_equal(posterior["S_over_V__real"], result["S/V"].history.real)
+    np.testing.assert_array_equal(posterior["S_over_V_real"], result["S_over_V"].history.real)
+
+
 def test_exporting_a_doubtful_result_warns():
     with pytest.warns(UserWarning, match="verdict is suspect"):
         run(jchb.heat_bath(MODEL), sweeps=12).to_pyerrors("O1")

@@ -1,5 +1,6 @@
 """Real processes: killed, signalled, and joined into a cluster on loopback."""
 
+import re
 import signal
 import socket
 import time
@@ -15,8 +16,8 @@ def unbroken(sweeps, chains=20):
     return run(jchb.heat_bath(jchb.phi4(20, 0.7j)), chains=chains, sweeps=sweeps)
 
 
-def command(path, sweeps, devices=1):
-    flags = f"--shape 20 --beta 0.7i --sweeps {sweeps} --checkpoint-seconds 0.001".split()
+def command(path, sweeps, devices=1, seconds=0.001):
+    flags = f"--shape 20 --beta 0.7i --sweeps {sweeps} --checkpoint-seconds {seconds}".split()
     return python("-m", "jchb", "run", *flags, "--checkpoint", path, devices=devices)
 
 
@@ -34,6 +35,7 @@ def wait_for_progress(path, child):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments_loses_nothing(tmp_path):
     path, rng = tmp_path / "run.npz", np.random.default_rng(0)
     for devices in (1, 2, 3):
@@ -53,14 +55,19 @@ def test_sigkill_at_random_moments_loses_nothing(tmp_path):
     [pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow), (signal.SIGTERM, -15)],
 )
 def test_signals_keep_the_work_so_far(number, status, tmp_path):
+    """No timed save falls due, so all that the file holds was saved because of the signal."""
     path = tmp_path / "run.npz"
-    with command(path, 10**9) as child:
-        wait_for_progress(path, child)
+    with command(path, 10**9, seconds=10**6) as child:
+        line = child.stderr.readline()
+        assert re.fullmatch(r"[\d,]+ of 1,000,000,200 sweeps, .* left\n", line), line
+        assert progress(path) == 0
+        with pytest.raises(jchb.CheckpointError, match="in use"):
+            run(jchb.heat_bath(jchb.phi4(20, 0.7j)), checkpoint=path)
         child.send_signal(number)
         output = child.communicate()[0]
     assert child.returncode == status and ("interrupted" in output) == (number == signal.SIGINT)
     stored = jchb.load(path)
-    assert stored.interrupted
+    assert stored.interrupted and stored.sweeps + 200 >= int(line.split()[0].replace(",", ""))
     assert_same_bits(stored, unbroken(stored.sweeps))
 
 
@@ -76,10 +83,30 @@ print(jax.device_count(), result["O1"].mean)
 """
 
 
-def test_two_hosts(tmp_path):
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+PREEMPTED = """
+import signal, sys, jax, jchb
+jax.distributed.initialize(sys.argv[1], 1, 0, coordinator_bind_address=sys.argv[1])
+sampler = jchb.reweighting(jchb.phi4(4, 0.5j))
+signal.raise_signal(signal.SIGTERM)
+print(jchb.sample(jax.random.key(0), sampler, sweeps=10).sweeps)
+"""
+
+
+@pytest.mark.slow
+def test_a_sigterm_that_xla_caught_before_the_run_ends_it():
+    child = python("-c", PREEMPTED, free_address())
+    assert (child.communicate(timeout=180)[0], child.returncode) == ("", -signal.SIGTERM)
+
+
+@pytest.mark.slow
+def test_two_hosts(tmp_path):
+    address = free_address()
     path, expected = tmp_path / "run.npz", unbroken(700, chains=5)
     hosts = [python("-c", HOST, address, rank, path, devices=2) for rank in range(2)]
     try:

@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import jchb
-from jchb.run import cache, files
-from tests.support import ROOT, assert_same_bits, run
+from jchb import samplers
+from jchb.run import cache, files, locks
+from tests.data import write_format_1 as released
+from tests.support import ROOT, assert_same_bits, run, says
 
 FIXTURE = ROOT / "tests/data/format-1.npz"
 
@@ -55,6 +57,71 @@ def test_a_file_of_format_1_opens_and_continues(path):
 
 
 @pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n != "own-float32")) for n in released.RUNS],
+)
+def test_the_releases_runs_open_and_continue(name, path):
+    shutil.copy(ROOT / f"tests/data/format-1-{name}.npz", path)
+    stored = jchb.load(path)
+    released.run(name, path, 30)
+    longer = released.run(name, path, 40)
+    assert (stored.sweeps, longer.sweeps, jchb.load(path).sweeps) == (20, 40, 40)
+    with np.load(ROOT / f"tests/data/format-1-{name}.npz") as old, np.load(path) as new:
+        np.testing.assert_array_equal(new["bins"][:20], old["bins"])
+        totals = old["bins"].sum(axis=(0, 1))
+    assert next(iter(stored.plain.values())).mean == pytest.approx(totals[1] / totals[0])
+    assert says(longer, "did not watch them") == (name == "determinant")
+
+
+@pytest.mark.slow
+def test_an_edited_observable_does_not_continue_a_run_of_the_release(path, monkeypatch):
+    shutil.copy(ROOT / "tests/data/format-1-own-float32.npz", path)
+    monkeypatch.setitem(released.OWN_OPTIONS, "observables", {"m": lambda f: f.mean() ** 2})
+    with pytest.raises(jchb.CheckpointError, match="m has changed"):
+        released.run("own-float32", path, 30)
+
+
+def own_schedule(order):
+    return samplers.Schedule("own", lambda shape, offsets: np.arange(4)[::order])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda n: {"update": samplers.fft(points=32, room=2 + n)},
+        lambda n: {"schedule": own_schedule(1 - 2 * n)},
+        lambda n: {"update": samplers.harmonic_table(2 + n)},
+    ],
+    ids=["room", "stages", "harmonics"],
+)
+def test_settings_tell_samplers_apart(options):
+    model = jchb.xy(4, 0.3) if "Harmonic" in repr(options(0)) else jchb.phi4(4, 0.5j)
+    first, second = (jchb.heat_bath(model, **options(n)).settings() for n in (0, 1))
+    assert first != second and first["order"] in ("own", "lazy coloured")
+
+
+def test_a_checkpoint_in_use_is_refused_and_no_lock_is_left(path):
+    with locks.locked(path):
+        for action in (
+            lambda: run(ring(), checkpoint=path),
+            lambda: jchb.save(jchb.load(FIXTURE), path),
+        ):
+            with pytest.raises(jchb.CheckpointError, match=r"run\.npz is in use"):
+                action()
+    assert not os.listdir(path.parent)
+
+
+def test_a_failure_in_the_analysis_loses_no_run(path, monkeypatch):
+    monkeypatch.setattr("jchb.analysis.result.judge", None)
+    with pytest.raises(TypeError):
+        run(ring(), sweeps=50, checkpoint=path)
+    monkeypatch.undo()
+    assert jchb.load(path).sweeps == 50
+    monkeypatch.setattr(type(ring().update), "error_rule", None)
+    assert says(run(ring(), sweeps=50, observables={"m": lambda f: f[0]}), "could not be estimated")
+
+
+@pytest.mark.parametrize(
     ("beta", "options", "cause"),
     [
         (0.6j, {}, "beta"),
@@ -71,9 +138,9 @@ def test_another_runs_checkpoint_is_refused_and_kept(beta, options, cause, path)
 
 
 def test_an_edited_observable_is_another_run(path):
-    run(ring(), sweeps=5, checkpoint=path, observables={"m": lambda f: f[0]})
+    run(ring(), sweeps=5, checkpoint=path, observables={"m": lambda f: f[0].real > 5})
     with pytest.raises(jchb.CheckpointError, match="m has changed"):
-        run(ring(), sweeps=9, checkpoint=path, observables={"m": lambda f: f[1]})
+        run(ring(), sweeps=9, checkpoint=path, observables={"m": lambda f: f[0].real > 5.1})
 
 
 @pytest.mark.parametrize(

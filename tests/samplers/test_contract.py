@@ -5,9 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jchb
 from jchb import samplers
+from jchb.samplers.alias import alias_table
 from tests.support import KEY
 
 SAMPLERS = {
@@ -53,6 +56,21 @@ def test_float32_lowers_for_cuda_and_tpu(name, float32):
     assert {str(aval.dtype) for aval in exported.out_avals} <= {"float32", "complex64"}
     module = exported.mlir_module()
     assert not any(word in module for word in ("f64>", "callback"))
+
+
+@given(st.integers(0, 2**32 - 1))
+def test_the_order_of_atoms_depends_neither_on_rounding_nor_on_the_order_given(seed):
+    rng = np.random.default_rng(seed)
+    points, weights = rng.normal(size=18).view(complex), rng.integers(1, 4, 9) / 7
+    tables = [
+        alias_table(
+            points[None, order],
+            weights[None, order] + 1e-14 * rng.normal(size=(1, 9)),
+            np.zeros(1, bool),
+        )
+        for order in (np.arange(9), rng.permutation(9))
+    ]
+    np.testing.assert_array_equal(tables[0]["atoms"], tables[1]["atoms"])
 
 
 def test_hot_and_cold_starts():

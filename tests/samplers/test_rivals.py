@@ -1,5 +1,7 @@
 """Complex Langevin and reweighting: right where they should be, and never "ok" where not."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -45,15 +47,23 @@ def test_eulers_scheme_and_the_estimate_of_its_bias():
 
 
 @pytest.mark.parametrize(
-    ("action", "domain"),
+    ("action", "domain", "signs"),
     [
-        (lambda phi, c: phi.here**4 / 8 + 2j * phi.here, "line"),
-        (lambda phi, c: 1j * jnp.cos(phi.here), "circle"),
+        (lambda phi, c: phi.here**4 / 8 + 2j * phi.here, "line", ["another contour"]),
+        (lambda phi, c: 1j * jnp.cos(phi.here), "circle", ["power-law tail", "levels off"]),
     ],
 )
-def test_langevins_known_failures(action, domain):
+def test_langevins_known_failures(action, domain, signs):
     result = run(jchb.langevin(jchb.local_model(action, domain=domain)), sweeps=3000)
-    assert result.verdict == "failed"
+    assert result.verdict == "failed" and all(says(result, sign) for sign in signs), result.reasons
+    assert not says(result, "heat_bath")  # which may be worse still
+
+
+def test_chains_that_run_away_are_counted():
+    sampler = jchb.langevin(jchb.phi4(RING.shape, RING.beta))
+    unbounded = dataclasses.replace(sampler, model=sampler.model.with_couplings(quartic=-1))
+    result = run(unbounded, sweeps=2, warmup=0)
+    assert result.verdict == "failed" and says(result, "20 of 20 chains ran away")
 
 
 @pytest.mark.slow
