@@ -76,10 +76,7 @@ def runs() -> Iterator[Run]:
                     sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
                     run = Run(method, own, sound, ok, worst_pull(result, exact))
                     if (ok and not run.pull <= 4.5) or (sound and not ok):
-                        print(
-                            f"{run}: {model.name} {model.shape} {model.couplings}, {sweeps} sweeps. {result.reasons}\n",
-                            flush=True,
-                        )
+                        print(f"{run}\n{result}\n", flush=True)
                     yield run
         if own:
             jax.clear_caches()  # each has compilations of its own

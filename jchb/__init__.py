@@ -9,23 +9,28 @@
 
 from jchb import exact, lattice, plot, representations, samplers
 from jchb._version import __version__
-from jchb.analysis.differentiable import Diagnostics, expectation
 from jchb.analysis.estimates import Estimate
-from jchb.analysis.fitting import Fit, fit, fit_auxiliary
-from jchb.analysis.residuals import schwinger_dyson
 from jchb.analysis.result import Result
-from jchb.analysis.scanning import Derived, Scan, integrate_log_z, scan, step_size_bias
-from jchb.analysis.stability import convergence_limit, spectral_radius
+from jchb.analysis.schwinger_dyson import schwinger_dyson
 from jchb.models.base import Model
-from jchb.models.free import gaussian
-from jchb.models.local import local_model
-from jchb.models.quartic import phi4
-from jchb.models.rotor import xy
-from jchb.run.cache import heat_bath
-from jchb.run.sampling import sample
-from jchb.run.storage import CheckpointError, load, save
-from jchb.samplers.drift import langevin
-from jchb.samplers.metropolis import reweighting
+from jchb.models.gaussian import gaussian
+from jchb.models.local_model import local_model
+from jchb.models.phi4 import phi4
+from jchb.models.xy import xy
+from jchb.run.sample import sample
+from jchb.run.storage import CheckpointError
+from jchb.samplers.heat_bath.sampler import heat_bath
+from jchb.samplers.heat_bath.spectral_radius import convergence_limit, spectral_radius
+from jchb.samplers.langevin.sampler import langevin
+from jchb.samplers.reweighting.sampler import reweighting
+from jchb.studies.derived import Derived
+from jchb.studies.expectation import Diagnostics, expectation
+from jchb.studies.fit import Fit, fit
+from jchb.studies.fit_auxiliary import fit_auxiliary
+from jchb.studies.integrate_log_z import integrate_log_z
+from jchb.studies.saving import load, save
+from jchb.studies.scan import Scan, scan
+from jchb.studies.step_size_bias import step_size_bias
 
 __all__ = [
     "CheckpointError",

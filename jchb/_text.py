@@ -1,8 +1,10 @@
-"""Text for a terminal or a log that cannot show Greek letters."""
+"""Messages for the user: warnings, and text for a log that cannot show Greek letters."""
 
 import locale
 import re
 import sys
+import traceback
+import warnings
 
 _SPELLED = {
     **{"β": "beta", "μ": "mu", "σ": "sigma", "τ": "tau", "θ": "theta", "φ": "phi", "π": "pi"},
@@ -19,6 +21,17 @@ _SPELLED = {
     },
 }
 _POWERS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+
+
+def warn(message: str) -> None:
+    """A warning that points at the user's line, however deep in jchb it arises."""
+    modules = (
+        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
+    )
+    depth = next(
+        (n for n, m in enumerate(modules) if m.split(".")[0] not in ("jchb", "contextlib")), 1
+    )
+    warnings.warn(message, stacklevel=depth + 1)
 
 
 def printable(text: str) -> str:

@@ -20,16 +20,17 @@ from jchb._inputs import as_choice, as_count, unknown_name
 from jchb._limits import usable_cores
 from jchb._text import printable
 from jchb._version import __version__
-from jchb.analysis.chains import WARMUP, checked_effort
-from jchb.models.free import gaussian
-from jchb.models.quartic import phi4
-from jchb.models.rotor import xy
-from jchb.run import reproduce
-from jchb.run.cache import heat_bath
+from jchb.analysis.effort import WARMUP, checked_effort
+from jchb.models.gaussian import gaussian
+from jchb.models.phi4 import phi4
+from jchb.models.xy import xy
 from jchb.run.devices import Fleet
-from jchb.run.sampling import require_room, sample
-from jchb.samplers.drift import langevin
-from jchb.samplers.metropolis import reweighting
+from jchb.run.engine import require_room
+from jchb.run.sample import sample
+from jchb.samplers.heat_bath.sampler import heat_bath
+from jchb.samplers.langevin.sampler import langevin
+from jchb.samplers.reweighting.sampler import reweighting
+from jchb.studies import reproduce
 
 __all__ = ["main"]
 
@@ -157,7 +158,7 @@ def _reproduce(arguments: argparse.Namespace) -> tuple[Any, str, int]:
         raise ValueError("--full sets the number of sweeps: give it or --sweeps, not both")
     sweeps = reproduce.FULL_SWEEPS if arguments.full else arguments.sweeps
     summary = reproduce.main_table(_key(arguments.seed), arguments.rows, sweeps)
-    return summary, reproduce.as_text(summary), 0
+    return summary, reproduce.as_text(summary), 130 * summary["interrupted"]
 
 
 def _configure(precision: str) -> None:

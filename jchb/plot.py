@@ -9,12 +9,12 @@ import numpy as np
 
 from jchb._inputs import as_choice
 from jchb.analysis.result import Result
-from jchb.analysis.scanning import Scan
 from jchb.models.base import Model
 from jchb.models.profile import profile
 from jchb.representations import Representation
-from jchb.samplers.fillings import conditionals, norm_zeros
-from jchb.samplers.tabulated import on_site_potential, resolving_grid
+from jchb.samplers.heat_bath.fillings import conditionals, norm_zeros
+from jchb.samplers.heat_bath.table import on_site_potential, resolving_grid
+from jchb.studies.scan import Scan
 
 __all__ = ["branches", "clouds", "history", "representation", "scan", "sources"]
 

@@ -1,15 +1,19 @@
 """What the tests share: a runner, a statistical assertion, and answers computed without jchb."""
 
+import contextlib
 import itertools
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import jchb
+from jchb.run import engine
 
 ROOT = Path(__file__).parent.parent
 KEY = jax.random.key(0)
@@ -58,6 +62,20 @@ def python(*words, devices=1, **options):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "JAX_NUM_CPU_DEVICES": str(devices)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, *map(str, words)], env=environment, **pipes, **options)
+
+
+@contextlib.contextmanager
+def interrupting():
+    """Ctrl-C, as a notebook's button sends it, once a run has measured 100 sweeps."""
+    advance = engine._Runs.advance
+
+    def then_interrupt(self, most):
+        if self.done > self.effort.warmup + 100:
+            signal.raise_signal(signal.SIGINT)
+        return advance(self, most)
+
+    with mock.patch.object(engine._Runs, "advance", then_interrupt):
+        yield
 
 
 def assert_same_bits(a, b):

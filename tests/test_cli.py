@@ -4,7 +4,7 @@ import pytest
 
 import jchb
 from jchb.cli import main
-from jchb.run.published import ROWS
+from jchb.studies.published import ROWS
 from tests.support import python
 
 SMALL = ["run", "--shape", "20", "--sweeps", "2e3"]
@@ -94,7 +94,7 @@ def test_float32_and_a_reader_that_has_gone(tmp_path):
 
 def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):
     small = [row for row in ROWS if row.shape == (3, 3, 3) and row.method == "RW"]
-    monkeypatch.setattr("jchb.run.reproduce.ROWS", small)
+    monkeypatch.setattr("jchb.studies.reproduce.ROWS", small)
     assert main(["reproduce", "--json"]) == 0
     rows = strict_json(capsys.readouterr().out)["rows"]
     assert rows[1]["observables"]["O1"]["published"]["error"] == pytest.approx([116e-6, 74e-6])

@@ -11,6 +11,7 @@ import jchb
 from tests.support import ROOT, python
 
 LAYERS = [
+    "domains",
     "representations",
     "lattice",
     "models",
@@ -18,6 +19,7 @@ LAYERS = [
     "samplers",
     "analysis",
     "run",
+    "studies",
     "plot",
     "cli",
 ]
@@ -44,6 +46,21 @@ def test_imports_point_one_way():
         used = {name.split(".")[1] for name in imported(path) if name.startswith("jchb.")}
         if not own.startswith("__"):
             assert max(map(layer, used), default=-1) <= layer(own), path
+
+
+def test_every_part_of_the_package_has_a_row_and_its_tests():
+    for path in (ROOT / "jchb").iterdir():
+        if not path.name.startswith("_") and path.name != "py.typed":
+            assert path.stem in LAYERS
+            assert (ROOT / "tests" / (path.name if path.is_dir() else f"test_{path.name}")).exists()
+
+
+def test_the_general_code_names_no_method_and_no_model():
+    """So a new one edits neither the verdict nor the engine."""
+    specific = re.compile(r"jchb\.(samplers\.(heat_bath|langevin|rew)|models\.(phi4|xy|gauss|hop))")
+    for folder in ("analysis", "run"):
+        for path in (ROOT / "jchb" / folder).glob("*.py"):
+            assert not any(map(specific.match, imported(path))), path
 
 
 def test_importing_changes_no_configuration_and_loads_nothing_heavy():

@@ -7,7 +7,6 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import jchb
@@ -132,20 +131,6 @@ def test_results_print_where_greek_cannot_be_encoded(encoding, monkeypatch):
     print(result)
     text = sys.stdout.buffer.getvalue().decode()
     assert all(words in text for words in ("2x2", "tau", "Rhat", "dO1/dbeta", "\\u03c7"))
-
-
-@pytest.mark.slow
-def test_optimisers_that_need_the_loss():
-    def sampler(beta):
-        return jchb.heat_bath(jchb.phi4(4, beta))
-
-    target = jchb.exact.expectations(jchb.phi4(4, 0.5j))["O1"]
-    found = jchb.fit(KEY, sampler, "O1", target, 0.4j, optimizer=optax.lbfgs(), steps=4)
-    assert_agrees(found, 0.5j, 0.01)
-    fitted = jchb.fit_auxiliary(
-        KEY, jchb.phi4(4, 0.4j), "phi2", samples=2000, steps=20, optimizer=optax.lbfgs()
-    )
-    assert 0 < fitted.couplings["quartic"].real < 1  # it favours the large fields
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""From sweeps to numbers: measurements, errors, derivatives and the verdict."""
+"""From recorded sums to estimates and a verdict. Nothing here runs a chain."""

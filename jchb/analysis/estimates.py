@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jchb.analysis import errors
-from jchb.analysis.measuring import Layout, columns_of, size_of
+from jchb.analysis.layout import Layout, columns_of, size_of
 from jchb.analysis.tally import Tally
 
 
@@ -167,7 +167,8 @@ class Analysis:
         self.weight_size = np.sqrt(second[:2].sum())
         overlap = abs(self.bins[..., 0].sum() / self.sweeps / self.weight_size) ** 2
         # A chain that never moves has shown one configuration, however long it ran.
-        self.frozen = _still(tally)
+        of_field = [at.ravel() for name, at in self.columns().items() if name != "action"]
+        self.frozen = _still(tally, np.concatenate(of_field))  # `action` can have noise of its own
         effective = self.sweeps / (2 * np.maximum(tau, 0.5)) * overlap
         effective = np.minimum(effective, (~self.frozen).sum() * tally.sweeps + self.frozen.sum())
         rhat = _worse(errors.split_rhat(summed, variance))
@@ -241,9 +242,9 @@ class Analysis:
         return np.hypot(floor, 3 * noise * abs(plain.error[columns]))
 
 
-def _still(tally: Tally) -> np.ndarray:
+def _still(tally: Tally, columns: np.ndarray) -> np.ndarray:
     """The chains whose measurements have not changed since the middle of the run."""
-    means = (tally.bins / tally.counts[:, None, None])[len(tally.bins) // 2 :]
+    means = (tally.bins[..., columns] / tally.counts[:, None, None])[len(tally.bins) // 2 :]
     if len(means) < 2:
         return np.zeros(tally.bins.shape[1], bool)
     return np.all(abs(means - means[0]) <= 1e-6 * abs(means[0]), axis=(0, 2))

@@ -61,19 +61,6 @@ def _table(estimates: dict[str, Estimate]) -> list[tuple[str, ...]]:
     return rows
 
 
-def _notes(summary: dict[str, Any], phase: Estimate | None) -> list[str]:
-    notes = [] if phase is None else [f"average phase: {phase}"]
-    if summary["sampler"]["method"] == "heat-bath":
-        skipped, softened = summary["skipped_fraction"], summary["softened_fraction"]
-        notes.append(f"fraction of updates skipped: {skipped:.2g}, softened: {softened:.2g}")
-    return notes + [
-        "removed: chain {chain}, {sweeps} sweeps from {first_sweep}, {sigmas:.1f}σ off".format(
-            **batch
-        )
-        for batch in summary["removed"]
-    ]
-
-
 def aligned(rows: list[tuple[str, ...]]) -> list[str]:
     rows = [tuple(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -91,22 +78,12 @@ def verdict_lines(verdict: str, reasons: list[str]) -> list[str]:
     return [f"verdict: {verdict}", *wrapped]
 
 
-def text(
-    summary: dict[str, Any],
-    estimates: dict[str, Estimate],
-    phase: Estimate | None,
-    notes: list[str],
-) -> str:
-    below = *_notes(summary, phase), *notes, *verdict_lines(summary["verdict"], summary["reasons"])
+def text(summary: dict[str, Any], estimates: dict[str, Estimate], notes: list[str]) -> str:
+    below = *notes, *verdict_lines(summary["verdict"], summary["reasons"])
     return printable("\n".join([*_title(summary), "", *aligned(_table(estimates)), "", *below]))
 
 
-def html(
-    summary: dict[str, Any],
-    estimates: dict[str, Estimate],
-    phase: Estimate | None,
-    notes: list[str],
-) -> str:
+def html(summary: dict[str, Any], estimates: dict[str, Estimate], notes: list[str]) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -118,7 +95,7 @@ def html(
     return (
         f"<div>{paragraph(_title(summary))}<table><thead>{row(headings, 'th')}</thead><tbody>"
         f"{''.join(row(cells, 'td') for cells in rows)}</tbody></table>"
-        f"{paragraph(_notes(summary, phase) + notes)}"
+        f"{paragraph(notes)}"
         f'<p>verdict: <strong style="color:{_COLOURS[verdict]}">{verdict}</strong></p>'
         f"<ul>{''.join(f'<li>{escape(reason)}</li>' for reason in summary['reasons'])}</ul></div>"
     )

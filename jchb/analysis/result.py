@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jchb._inputs import as_choice, as_count, as_positive, unknown_name
-from jchb.analysis import export, report, watch
-from jchb.analysis.estimates import Analysis, Estimate, from_history
-from jchb.analysis.measuring import columns_of
+from jchb.analysis import export, report
+from jchb.analysis.estimates import Estimate
+from jchb.analysis.evidence import Evidence
 from jchb.analysis.record import Record, pair
-from jchb.analysis.verdict import Evidence, Finding, judge, overall
-from jchb.samplers.criteria import CUTOFFS, DRIFT_EDGES
+from jchb.analysis.verdict import judge, overall
+from jchb.samplers.checks import Finding
 
 
 class RemovedBatch(NamedTuple):
@@ -39,7 +39,7 @@ class Result(Mapping[str, Estimate]):
 
     def __init__(self, record: Record, removed: tuple[RemovedBatch, ...] = ()) -> None:
         self._record, self.removed = record, removed
-        setup, tally, layout = record.setup, record.tally, record.layout
+        setup, tally = record.setup, record.tally
         self.settings: dict[str, Any] = setup["sampler"]
         self.path: str = self.settings["path"]
         self.chains: int = setup["chains"]
@@ -47,35 +47,11 @@ class Result(Mapping[str, Estimate]):
         self.bin_width: int = tally.width
         self.fields, self.configurations = record.fields, record.configurations
         self.seconds, self.interrupted = record.seconds, record.interrupted
-        counters = {
-            name: tally.counters[:, at] / tally.sweeps
-            for name, at in columns_of(layout.counters).items()
-        }
         kept = np.ones((self.chains, len(tally.bins)), bool)
         for batch in removed:
             kept[batch.chain, batch.first_sweep // tally.width] = False
-        residuals, totals = setup["model"]["residuals"], {n: c.sum(0) for n, c in counters.items()}
-        method, real = self.settings["method"], not np.any(np.imag(record.fields))
-        # The heat bath's atoms can be real too, but they match only the low moments.
-        real_fields = method == "reweighting" or (real and (tally.weighted or method == "langevin"))
-        singular_action = (setup.get("singular") or {}).get("action", False)
-        met = watch.exposure(singular_action, totals, real_fields and method != "langevin", np)
         with np.errstate(all="ignore"):
-            rounding = float(np.finfo(setup["precision"]).eps)
-            stand_ins = watch.CLEARED if met.cleared else None
-            self._analysis = analysis = Analysis(
-                tally, layout, rounding, kept, residuals, stand_ins
-            )
-            reported = analysis.improved([] if met.cleared or met.unchecked else residuals)
-            self.average_phase = None
-            if method == "reweighting" or tally.weighted:
-                phases = analysis.averaged(analysis.bins[..., :1])[..., 0]
-                modulus = counters.get("modulus", np.zeros((0, 0)))
-                size = modulus.mean() if modulus.ndim == 1 else analysis.weight_size
-                self.average_phase = from_history(phases / size)
-            evidence = Evidence(
-                record, analysis, reported, counters, self.average_phase, met, real_fields
-            )
+            evidence = Evidence(record, kept)
             self._findings = judge(evidence)
         if removed:
             self._findings.append(Finding(False, (
@@ -84,18 +60,24 @@ class Result(Mapping[str, Estimate]):
             )))  # fmt: skip
         self.verdict = overall(self._findings)
         self.reasons = [finding.reason for finding in self._findings]
-        self._estimates = {name: reported[at] for name, at in analysis.columns().items()}
-        self.plain = {name: analysis.plain[at] for name, at in analysis.columns().items()}
-        self.skipped_fraction = evidence.fraction("outside") + evidence.fraction("unrepresentable")
-        self.softened_fraction = evidence.fraction("softened")
-        checks = {name: analysis.plain[at] for name, at in analysis.check_columns().items()}
-        self.diagnostics: dict[str, Any] = counters | checks
-        if evidence.is_langevin:
-            self.diagnostics |= {"drift_edges": DRIFT_EDGES.copy(), "cutoffs": CUTOFFS.copy()}
-            self.diagnostics["runaway"] = counters["runaway"] > 0
-        self._notes = [
-            f"{', '.join(residuals)} need not vanish here: the action has a jump or a cut"
-        ] * bool(met.unchecked)
+        self._analysis, self.average_phase = evidence.analysis, evidence.phase
+        columns = self._analysis.columns()
+        self._estimates = {name: evidence.reported[at] for name, at in columns.items()}
+        self.plain = {name: self._analysis.plain[at] for name, at in columns.items()}
+        self.skipped_fraction = float(evidence.summary.get("skipped_fraction", 0))
+        self.softened_fraction = float(evidence.summary.get("softened_fraction", 0))
+        self.diagnostics: dict[str, Any] = evidence.counters | evidence.checks
+        self._notes = [f"average phase: {evidence.phase}"] * (evidence.phase is not None)
+        for examiner in evidence.examiners:
+            self.diagnostics |= examiner.diagnostics(evidence)
+            self._notes += examiner.notes(evidence)
+        if evidence.met.unchecked:
+            listed = ", ".join(evidence.residuals)
+            self._notes.append(f"{listed} need not vanish here: the action has a jump or a cut")
+        self._notes += [
+            f"removed: chain {chain}, {sweeps} sweeps from {first}, {sigmas:.1f}σ off"
+            for chain, first, sweeps, sigmas in removed
+        ]
 
     def __getitem__(self, name: str) -> Estimate:
         if name not in self._estimates:
@@ -182,7 +164,7 @@ class Result(Mapping[str, Estimate]):
         return export.to_pyerrors(self[name], ensemble, self.to_dict())
 
     def __repr__(self) -> str:
-        return report.text(self.to_dict(), self._rows(), self.average_phase, self._notes)
+        return report.text(self.to_dict(), self._rows(), self._notes)
 
     def _repr_html_(self) -> str:
-        return report.html(self.to_dict(), self._rows(), self.average_phase, self._notes)
+        return report.html(self.to_dict(), self._rows(), self._notes)

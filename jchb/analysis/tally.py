@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jchb._arrays import pytree, static
-from jchb.analysis.measuring import Layout, size_of
+from jchb.analysis.layout import Layout, size_of
 
 MOST_BINS = 256
 

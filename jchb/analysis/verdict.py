@@ -1,103 +1,26 @@
-"""One verdict for every sampler: each check below gives its reasons, and what to try next."""
+"""The checks that hold for any sampler, and the verdict: those and each method's own."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jchb.analysis import errors, watch
-from jchb.analysis.estimates import Analysis, Estimate, parts
-from jchb.analysis.record import Record
-from jchb.samplers.criteria import CUTOFFS, DRIFT_EDGES
+from jchb.analysis import errors, exposure
+from jchb.analysis.estimates import Analysis, parts
+from jchb.analysis.evidence import Evidence, both_parts
+from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding
 
-SUSPECT_PULL, FAILED_PULL = 3.5, 6.0
 LEAST_PHASE = 6.0  # in units of its error
-# Bias, in units of an observable's fluctuation at one site, per unit fraction of updates. Against
-# exact values it is about 0.4 for softened updates, and for skipped ones 5 on the line and up to 80
-# on the circle, where observables grow exponentially off the axis.
-SKIP_BIAS, SOFTENED_BIAS = {"line": 10.0, "circle": 150.0}, 0.8
-# No method is the cure for another: which is better depends on the model and the coupling.
-_OTHERS = (
-    "Compare with jchb.reweighting or jchb.exact on a smaller lattice, and prefer another method "
-    "only if its own verdict is ok."
-)
-_RELAX = "update=table(atoms(relaxation=0.8)) from jchb.samplers"
-
-
-class Finding(NamedTuple):
-    failed: bool | np.bool_  # otherwise suspect
-    reason: str
-
-
-@dataclasses.dataclass(frozen=True)
-class Evidence:
-    record: Record
-    analysis: Analysis
-    reported: Estimate  # all columns, as the user sees them
-    counters: dict[str, np.ndarray]  # averages per sweep, a row a chain
-    phase: Estimate | None
-    met: watch.Exposure
-    real_fields: bool
-
-    @property
-    def is_langevin(self) -> bool:
-        """Also if it is wrapped in a user's sampler that passes its records on."""
-        layout = self.analysis.layout
-        return ("drift", (len(DRIFT_EDGES) + 1,)) in layout.counters and (
-            {"boundary", "cycle", "runaway"} <= {*dict(layout.checks), *self.counters}
-        )
-
-    @property
-    def method(self) -> str:
-        return self.record.setup["sampler"]["method"]
-
-    @property
-    def path(self) -> str:
-        return self.record.setup["sampler"]["path"]
-
-    def fraction(self, name: str) -> float:
-        return float(np.mean(self.counters.get(name, 0.0)))
-
-    def columns(self, order: int = 0) -> dict[str, np.ndarray]:
-        """Those of the observables, less the residuals that say nothing in this run."""
-        void = self.met.unchecked or (order and self.met.cleared)
-        left_out = self.record.setup["model"]["residuals"] if void else ()
-        found = self.analysis.columns(order)
-        return {name: at.ravel() for name, at in found.items() if name not in left_out}
-
-    def observed(self) -> Iterator[tuple[str, np.ndarray]]:
-        """Each observable and derivative by name, with its columns."""
-        for order in range(self.analysis.layout.derivatives + 1):
-            for name, columns in self.columns(order).items():
-                yield name + "′" * order, columns
-
-    def pulls(self, columns: np.ndarray) -> np.ndarray:
-        """Signed distances from zero in errors, for the real and imaginary part of each column."""
-        plain, columns = self.analysis.plain, np.ravel(columns)
-        floor = max(20 * self.analysis.rounding, 1e-11)
-        return np.nan_to_num(
-            parts(plain.mean[columns]) / np.hypot(parts(plain.error[columns]), floor)
-        )
-
-
-def _both(columns: np.ndarray) -> np.ndarray:
-    """The positions of the real and imaginary parts of complex columns."""
-    return (2 * columns[:, None] + np.arange(2)).ravel()
 
 
 def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
     tally, chains = evidence.record.tally, evidence.record.effort.chains
-    lost = int(np.sum(evidence.counters.get("runaway", 0.0) > 0))
+    known = [found for one in evidence.examiners if (found := one.breakdown(evidence))]
     names = [
         name for name, at in evidence.observed() if not np.isfinite(tally.squares[:, at]).all()
     ]
-    if lost:
-        yield Finding(True, (
-            f"{lost} of {chains} chains ran away. Try a smaller step; if they still do, complex "
-            "Langevin does not work here. " + _OTHERS
-        ))  # fmt: skip
+    if known:
+        yield known[0]
     elif names:
         yield Finding(True, (
             f"Values of {', '.join(names)} are not finite: the chains diverged, or an observable "
@@ -111,67 +34,19 @@ def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
-_RESIDUAL_ADVICE = {
-    "heat-bath": "Try a lazier schedule, a weaker coupling, or a longer warm-up.",
-    "langevin": "Halve the step; if that changes nothing, complex Langevin is wrong here.",
-    "reweighting": "The sampled weight misses the region that matters: try a smaller lattice.",
-}
-
-
 def _residuals(evidence: Evidence) -> Iterator[Finding]:
-    residuals = evidence.record.setup["model"]["residuals"]
+    advice = next((one.residual_advice for one in evidence.examiners), "Check the sampler.")
     pulls = {
         name: abs(evidence.pulls(columns)).max()
         for name, columns in evidence.observed()
-        if name.rstrip("′") in residuals
+        if name.rstrip("′") in evidence.residuals
     }
     wrong = {name: pull for name, pull in pulls.items() if pull > SUSPECT_PULL}
     if wrong:
         listed = ", ".join(f"{name} by {pull:.1f} errors" for name, pull in wrong.items())
         yield Finding(max(wrong.values()) > FAILED_PULL, (
             f"The Schwinger-Dyson equations are violated ({listed}), so the averages are not those "
-            f"of this action. {_RESIDUAL_ADVICE.get(evidence.method, 'Check the sampler.')}"
-        ))  # fmt: skip
-
-
-def _bias_in_errors(evidence: Evidence, harm: float) -> tuple[float, str]:
-    """The observable that suffers most if each is off by `harm` times its spread at one site."""
-    shift = harm * math.sqrt(math.prod(evidence.record.setup["model"]["shape"]))
-    worst = 0.0, "every average"
-    for name, at in evidence.columns().items():
-        deviation = evidence.analysis.deviation[_both(at.ravel())]
-        ratios = shift * deviation / parts(evidence.reported.error[at.ravel()])
-        worst = max(worst, (np.nan_to_num(ratios, posinf=0).max(initial=0), name))
-    return worst
-
-
-def _step_size(evidence: Evidence) -> Iterator[Finding]:
-    worst, culprit = _bias_in_errors(evidence, evidence.fraction("step_bias"))
-    if worst > 2:
-        yield Finding(worst > 20, (
-            f"The step is too large for errors this small: it may bias {culprit} by {worst:.1f} "
-            "errors. Use a smaller one, or measure the bias with jchb.step_size_bias."
-        ))  # fmt: skip
-
-
-def _skips(evidence: Evidence) -> Iterator[Finding]:
-    outside, softened = evidence.fraction("outside"), evidence.fraction("softened")
-    skipped = outside + evidence.fraction("unrepresentable")
-    per_skip = SKIP_BIAS[evidence.record.setup["model"]["domain"]]
-    harm = per_skip * skipped + SOFTENED_BIAS * softened
-    worst, culprit = _bias_in_errors(evidence, harm)
-    if worst > 2 or harm > 0.05:
-        filling = evidence.record.setup["sampler"].get("filling", "")
-        cure = _RELAX if filling.startswith("Atoms(") else "a lazier schedule"
-        advice = (
-            "Widen the table with jchb.samplers.table(extent=...)."
-            if per_skip * outside > harm / 2 and softened < outside and evidence.path == "table"
-            else f"The conditionals come near the zeros of their norm: try {cure} or a weaker "
-            "coupling, and compare with jchb.langevin."
-        )
-        yield Finding(worst > 20 or harm > 0.05, (
-            f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
-            f"which may bias {culprit} by {worst:.1f} errors. {advice}"
+            f"of this action. {advice}"
         ))  # fmt: skip
 
 
@@ -181,7 +56,7 @@ def _mixing(evidence: Evidence) -> Iterator[Finding]:
     tau, name = max((np.max(analysis.plain.tau[at]), name) for name, at in columns.items())
     wanted = math.ceil(max(60 * tau, 800 * tau / effort.chains, 30))
     # Among many columns a few windows stay open by chance, so a tenth of them may.
-    unsettled = any(np.mean(analysis.settled[_both(at)]) < 0.9 for at in columns.values())
+    unsettled = any(np.mean(analysis.settled[both_parts(at)]) < 0.9 for at in columns.values())
     if effort.sweeps < wanted or unsettled:
         yield Finding(False, (
             f"The run is too short to trust its error bars: {effort.sweeps} sweeps, and {name} has "
@@ -208,7 +83,7 @@ def _mixing(evidence: Evidence) -> Iterator[Finding]:
 
 def _hot_cold_pull(analysis: Analysis, columns: np.ndarray, hot: np.ndarray) -> float:
     history = parts(analysis.plain.history[..., columns])[
-        ..., analysis.deviation[_both(columns)] > 0
+        ..., analysis.deviation[both_parts(columns)] > 0
     ]
     groups = history[hot], history[~hot]
     error = np.hypot(*(errors.mean_error(group, analysis.least_time).error for group in groups))
@@ -221,7 +96,7 @@ def _tails(evidence: Evidence) -> Iterator[Finding]:
     heavy = {}
     for name, columns in evidence.observed():
         history = parts(evidence.analysis.plain.history[..., columns])
-        history = history[..., evidence.analysis.deviation[_both(columns)] > 0]
+        history = history[..., evidence.analysis.deviation[both_parts(columns)] > 0]
         squares = ((history - history.mean(axis=(0, 1))) ** 2).reshape(
             evidence.analysis.counts.size, -1
         )
@@ -244,54 +119,6 @@ def _phase(evidence: Evidence) -> Iterator[Finding]:
             f"The average phase, {phase}, is {'barely' if resolved else 'not'} resolved from zero. "
             "Reweighting then drifts towards the averages without the phase, with error bars that "
             "do not show it. Use a smaller lattice, or a complex sampler whose own verdict is ok."
-        ))  # fmt: skip
-
-
-def drift_exponent(counts: np.ndarray) -> float:
-    """Hill's estimate of α in P(drift > u) ∝ u^(−α), from the top 0.5% and at least 30 events."""
-    above = np.cumsum(counts[::-1])[::-1]
-    first = int(np.sum(above >= max(30, above[0] / 200))) - 1
-    if first < 1 or above[first] > above[0] / 3:
-        return math.inf
-    # In logarithmic bins a power law is a geometric distribution.
-    excess = np.average(np.arange(len(counts) - first), weights=counts[first:])
-    return (
-        math.log1p(1 / excess) / math.log(DRIFT_EDGES[1] / DRIFT_EDGES[0]) if excess else math.inf
-    )
-
-
-def _langevin(evidence: Evidence) -> Iterator[Finding]:
-    if not evidence.is_langevin:
-        return
-    alternative = f"Complex Langevin is not to be trusted here without a check. {_OTHERS}"
-    if evidence.met.cleared:
-        yield Finding(False, (
-            "The process comes near a zero of the weight, where the drift has a pole, or passes "
-            f"beyond one. {alternative}"
-        ))  # fmt: skip
-    exponent = drift_exponent(evidence.counters["drift"].sum(axis=0) * evidence.record.tally.sweeps)
-    if exponent < 3:
-        yield Finding(exponent < 1.5, (
-            f"The drift has a power-law tail, with exponent {exponent:.1f}, where it must fall "
-            f"faster than any power. {alternative}"
-        ))  # fmt: skip
-    checks = evidence.analysis.check_columns()
-    terms = evidence.analysis.plain.mean[checks["boundary"]]
-    clear = abs(evidence.pulls(checks["boundary"])).reshape(-1, 2).max(axis=1) > FAILED_PULL
-    noise = abs(evidence.analysis.plain.error[checks["boundary"]])
-    for i in range(len(CUTOFFS) - 1):
-        flat = clear[i] and clear[i + 1] and abs(terms[i + 1] - terms[i]) < 0.25 * abs(terms[i])
-        if flat and np.all(abs(terms[i:]) + 3 * noise[i:] > abs(terms[i]) / 2):
-            yield Finding(False, (
-                f"The boundary term levels off at {abs(terms[i]):.2g} instead of vanishing. Halve "
-                f"the step; if it stays, the field spreads too far into the plane. {alternative}"
-            ))  # fmt: skip
-            break
-    pull = abs(evidence.pulls(checks["cycle"])).max()
-    if pull > SUSPECT_PULL + 1:
-        yield Finding(pull > FAILED_PULL + 2, (
-            f"A site's averages differ by {pull:.1f} errors from its integral over the real axis: "
-            f"the process has settled on another contour, or the step is too large. {alternative}"
         ))  # fmt: skip
 
 
@@ -319,7 +146,7 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
             f"does not feel its jumps. {cure}"
         ))  # fmt: skip
     elif met.action.jump:
-        yield Finding(evidence.is_langevin, (
+        yield Finding(any(one.samples_axis for one in evidence.examiners), (
             "The weight jumps across a cut on the real axis, as with a θ term. A complex sampler "
             f"does not feel a jump, so its averages can be those of another action. {cure}"
         ))  # fmt: skip
@@ -328,8 +155,8 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
             "The fields reach a pole or a cut of the weight itself, so the sampler may be wrong "
             f"and the residuals cannot check it. {cure}"
         ))  # fmt: skip
-    names = [n for n in about["observables"] if evidence.fraction(watch.counter_of(n))]
-    names = [] if evidence.real_fields else names
+    names = [n for n in about["observables"] if evidence.fraction(exposure.counter_of(n))]
+    names = [] if evidence.on_axis else names
     if met.action_in_reach:
         names += ["action"] * (not about["integrates_action"])
         names += [f"∂S/∂{evidence.record.setup['wrt']}"] * about["wrt_singular"]
@@ -341,34 +168,36 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
 
 
 def _observables(evidence: Evidence) -> Iterator[Finding]:
-    spoiled = {} if evidence.real_fields else evidence.record.setup["not_holomorphic"]
+    spoiled = {} if evidence.on_axis else evidence.record.setup["not_holomorphic"]
     for name, cause in spoiled.items():
         yield Finding(False, (
             f"The observable {name} is not holomorphic (it uses {cause}), so its average describes "
             "the sampler and not the model. Write it as an analytic function of the field, or "
             "use jchb.reweighting."
         ))  # fmt: skip
-    for name, bias in evidence.record.truncation.items():
-        error = np.max(abs(evidence.reported.error[evidence.analysis.columns()[name]]))
-        if bias == math.inf:
-            yield Finding(False, (
-                f"How much the table's atoms bias the observable {name} could not be estimated. "
-                "Compare with update=jchb.samplers.fft()."
-            ))  # fmt: skip
-        elif bias > error:
-            yield Finding(False, (
-                f"The observable {name} depends on higher moments of a site than the table's atoms "
-                f"match, which may bias it by {bias:.1g}. Raise the table's order, or use "
-                "update=jchb.samplers.fft()."
+
+
+def _vanishing(evidence: Evidence) -> Iterator[Finding]:
+    """The entries of a user's `Info.checks`."""
+    judged = {exposure.CLEARED}.union(*(one.judged for one in evidence.examiners))
+    for name in (name for name in evidence.checks if name not in judged):
+        pull = evidence.check_pulls(name).max(initial=0)
+        if pull > SUSPECT_PULL + 1 or not np.isfinite(evidence.checks[name].mean).all():
+            yield Finding(pull > FAILED_PULL + 2, (
+                f"The sampler's check {name} should vanish, and is {evidence.checks[name]}."
             ))  # fmt: skip
 
 
 def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
-    statistical = () if findings else (_residuals, _mixing, _tails, _step_size, _observables)
-    for check in (_phase, *statistical, _singularities, _skips, _langevin):
+    intact = not findings
+    statistical = (_residuals, _mixing, _tails, _vanishing, _observables) if intact else ()
+    for check in (_phase, *statistical, _singularities):
         findings.extend(check(evidence))
+    for examiner in evidence.examiners:
+        findings.extend(examiner.findings(evidence, intact))
+    findings.extend(Finding(*stored) for stored in evidence.record.findings)
     return sorted(findings, key=lambda finding: not finding.failed)
 
 

@@ -11,13 +11,10 @@ from jax import Array
 
 from jchb._arrays import by_precision, complex_dtype, known, poison, standard
 from jchb._inputs import as_count
-from jchb.exact import network, series
+from jchb.exact import network
 from jchb.exact.chain import is_chain, log_trace
 from jchb.exact.rules import Factors, factorise
 from jchb.models.base import Model, checked_model
-from jchb.models.free import Gaussian
-from jchb.models.rotor import XY
-from jchb.models.scalar import Hopping
 
 _LEAST_NODES = 9
 
@@ -109,7 +106,7 @@ def _along(function: Callable[[Array], Array]) -> Array:
 def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     factors = factorise(model, *rule)
     x = factors.nodes
-    if isinstance(model, Hopping):
+    if model.pools:
         marginal, joint, square = _insertions(model, factors)
         means = {"link": joint @ x, "around": square, "cubed": joint @ x**3}
         return model.combined(means | {"square": marginal @ x**2, "fourth": marginal @ x**4})
@@ -123,15 +120,18 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
         )
 
     found = {"action": -per_site(scaled)}
-    if isinstance(model, XY):
-        mu = model.coupling("mu")
-        return found | {
-            "density": per_site(lambda t: factorise(model.with_couplings(mu=mu + t), *rule))
-        }
+    for name, coupling in model.slopes_of_log_z.items():
+
+        def moved(t: Array, coupling: str = coupling) -> Factors:
+            return factorise(
+                model.with_couplings(**{coupling: model.coupling(coupling) + t}), *rule
+            )
+
+        found[name] = per_site(moved)
     own = jnp.zeros((1, len(x)), complex_dtype())
     marginal = jax.grad(lambda own: _log_sum(model, factors, own), holomorphic=True)(own)[0]
     values = jax.vmap(lambda node: model.site_observables(node, [node] * len(model.offsets)))(x)
-    local = ("phi", "phi2") if model.domain == "line" else ("cos", "sin")
+    local = [name for name in model.domain.observables(x[0]) if name in values]
     return found | {name: marginal @ values[name] for name in local}
 
 
@@ -162,11 +162,11 @@ def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Arra
     """
     checked_model(model)
     if source is not None:
-        if model.domain != "line":
+        if model.domain.periodic:
             raise ValueError("a linear source is not periodic: it needs variables on the line")
         source = jnp.broadcast_to(jnp.asarray(source, complex_dtype()), model.field_shape)
-    if isinstance(model, Gaussian):
-        return poison(series.gaussian_log_z(model, source), model.converges())
+    if (closed := model.closed_log_z(source)) is not None:
+        return poison(closed, model.converges())
     rule = _choose_rule(model, nodes)
     value = _log_z(model, source, rule)
     return poison(value, _converged(model, source, rule, value))
@@ -179,8 +179,8 @@ def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     For φ⁴ and the Gaussian model the residuals I1 and I2 are computed too, as a check. A logarithm
     can make `action` converge more slowly than the rest; it alone is then NaN.
     """
-    if isinstance(checked_model(model), Gaussian):
-        return poison(series.gaussian_expectations(model), model.converges())  # type: ignore[arg-type]
+    if (closed := checked_model(model).closed_expectations()) is not None:
+        return poison(closed, model.converges())
     rule = _choose_rule(model, nodes)
     converged = _converged(model, None, rule)
     found = _expectations(model, rule)

@@ -10,6 +10,7 @@ from jax import Array
 from jchb._arrays import complex_dtype
 from jchb.models.base import Model
 from jchb.models.profile import profile
+from jchb.representations.grid import widened
 
 
 class Factors(NamedTuple):
@@ -21,42 +22,15 @@ class Factors(NamedTuple):
     potential: Array  # (n,): the part of `site` that comes from the action, not from the rule
 
 
-def _gauss(x: Array, logs: Array, count: int) -> tuple[Array, Array]:
-    """Nodes and log weights of the Gauss rule for masses exp(logs) at x, by Lanczos's method."""
-    vectors = jnp.zeros((count, len(x))).at[0].set(jnp.sqrt(jax.nn.softmax(logs)))
-
-    def extend(i: Array, vectors: Array) -> Array:
-        new = x * vectors[i - 1]
-        for _ in range(2):
-            new = new - (vectors @ new) @ vectors
-        return vectors.at[i].set(new / jnp.linalg.norm(new))
-
-    vectors = jax.lax.fori_loop(1, count, extend, vectors)
-    nodes, basis = jnp.linalg.eigh((vectors * x[None, :]) @ vectors.T)
-    return nodes, 2 * jnp.log(abs(basis[0])) + jax.nn.logsumexp(logs)
-
-
 def _rule(
     model: Model, component: int, count: int, gauss: bool, room: float
 ) -> tuple[Array, Array]:
     """Nodes and log weights for ∫dx. They only need to suit the couplings, not to follow them."""
     model = jax.lax.stop_gradient(model)
-    aside = 0.309 * model.singular  # in steps, so that no node is a zero of the weight
-    if model.domain == "circle":
-        spacing = 2 * jnp.pi / count
-        return (jnp.arange(count) + aside) * spacing, jnp.full(count, jnp.log(spacing))
     shape = profile(model)
-    lower, upper = shape.lower.ravel()[component], shape.upper.ravel()[component]
-    x = (lower + upper) / 2 + (upper - lower) * room * jnp.linspace(
-        -0.5, 0.5, 512 if gauss else count
-    )
-    x += aside * (x[1] - x[0])
-    step = jnp.log((upper - lower) * room / (len(x) - 1))
-    if not gauss:
-        return x, jnp.full(count, step)
-    action = model.isolated(component)
-    nodes, logs = _gauss(x, step - action(x).real, count)
-    return nodes, logs + action(nodes).real
+    ends = widened((shape.lower.ravel()[component], shape.upper.ravel()[component]), room)
+    aside = 0.309 * model.singular  # so that no node is a zero of the weight
+    return model.domain.rule(model.isolated(component), ends, count, gauss, aside)
 
 
 def factorise(model: Model, count: int, gauss: bool, room: float) -> Factors:

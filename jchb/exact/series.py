@@ -1,41 +1,12 @@
-"""Closed forms: the Gaussian model, and the leading terms at strong coupling (small β)."""
-
-import functools
+"""The leading terms at strong coupling (small β)."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jchb._arrays import real_dtype, standard
-from jchb._limits import require_memory
+from jchb._arrays import standard
 from jchb.exact.rules import factorise
 from jchb.models.base import Model
-from jchb.models.free import Gaussian
-from jchb.models.scalar import Hopping
-
-
-def _cosines(model: Model) -> Array:
-    """Σ_μ cos k_μ for every momentum."""
-    require_memory(64 * model.volume, "the sum over momenta", "Use a smaller lattice.")
-    axes = [jnp.cos(jnp.arange(n, dtype=real_dtype()) * (2 * np.pi / n)) for n in model.shape]
-    return functools.reduce(lambda a, b: a[..., None] + jnp.expand_dims(b, range(a.ndim)), axes)
-
-
-def gaussian_log_z(model: Gaussian, source: Array | None) -> Array:
-    """½·Σ log(π/M_k) + ¼·J·M⁻¹·J, with M_k = 1 + β·Σ cos k."""
-    mass = 1 + model.beta * _cosines(model)
-    value = jnp.sum(jnp.log(jnp.pi) - jnp.log(mass)) / 2
-    if source is None:
-        return value
-    return value + jnp.sum(source * jnp.fft.ifftn(jnp.fft.fftn(source) / mass)) / 4
-
-
-def gaussian_expectations(model: Gaussian) -> dict[str, Array]:
-    hop = 2 * _cosines(model)
-    power = 1 / (2 + model.beta * hop)  # ⟨φ_k·φ_−k⟩
-    link, square = jnp.mean(hop * power), jnp.mean(power)
-    means = {"link": link, "around": jnp.mean(hop**2 * power), "square": square}
-    return model.combined(means | {"fourth": 3 * square**2, "cubed": 3 * square * link})
+from jchb.models.hopping import Hopping
 
 
 @standard()

@@ -4,14 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, pytree, standard, static, sums, take
 from jchb._inputs import as_choice
+from jchb.domains import LINE, Domain
 from jchb.lattice import Offset, Shape
 
 Neighbours = Sequence[Array]
@@ -28,6 +30,11 @@ class Model:
     couplings: Any
     shape: Shape = static()
 
+    # True if `source` and `site_observables` need only the sum of the neighbours, and take arrays.
+    pools: ClassVar[bool] = False
+    # Default observables that are (∂log Z/∂coupling)/V, with the coupling of each.
+    slopes_of_log_z: ClassVar[dict[str, str]] = {}
+
     @property
     def name(self) -> str:
         raise NotImplementedError
@@ -38,8 +45,8 @@ class Model:
         raise NotImplementedError
 
     @property
-    def domain(self) -> str:
-        return "line"
+    def domain(self) -> Domain:
+        return LINE
 
     @property
     def components(self) -> tuple[int, ...]:
@@ -100,6 +107,17 @@ class Model:
     def combined(self, means: dict[str, Array]) -> dict[str, Array]:
         """The default observables, from the averages of `site_observables`."""
         return means
+
+    def combined_action(self, means: dict[str, Array]) -> Array:
+        """S, from the same. A model that `pools` must have it."""
+        raise NotImplementedError
+
+    def closed_log_z(self, source: Array | None) -> Array | None:
+        """log Z, if there is a formula for it."""
+        return None
+
+    def closed_expectations(self) -> dict[str, Array] | None:
+        return None
 
     @property
     def volume(self) -> int:
@@ -235,6 +253,12 @@ class Model:
 
 def total(values: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, values)
+
+
+def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
+    """A fixed, irregular complex field. Stored fingerprints depend on this formula."""
+    index = turn * np.arange(1.0, 1 + model.volume * model.width).reshape(model.field_shape)
+    return np.asarray(0.8 * np.sin(index * np.sqrt(index)) + 0.2j * np.cos(2.3 * index))
 
 
 def checked_model(model: Model) -> Model:

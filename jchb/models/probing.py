@@ -20,6 +20,7 @@ from jchb._arrays import complex_dtype, known, on_host
 from jchb._functions.frozen import Frozen, Program, trace
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
 from jchb._functions.singular import SINGULAR
+from jchb.domains import Domain
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
 from jchb.models.stencil import Stencil, wrapped
@@ -30,7 +31,7 @@ Action = Callable[[Stencil, Any], Array]
 @dataclasses.dataclass(frozen=True)
 class Form:
     name: str
-    domain: str
+    domain: Domain
     components: tuple[int, ...]
     order: tuple[Offset, ...]  # the offsets that a term asks for, in the order of its arguments
     sites: tuple[Offset, ...]  # where each of those leads on this lattice
@@ -120,7 +121,7 @@ def read_action(
     action: Action,
     couplings: Any,
     shape: Shape,
-    domain: str,
+    domain: Domain,
     components: tuple[int, ...],
     reach: int,
 ) -> tuple[Frozen, Form]:
@@ -212,13 +213,7 @@ def classify(model: Any, form: Form) -> Form:
         special, (rest, _) = [], model.rest()
         for component in range(model.width):
             action = model.restricted(component, site, list(around))
-            if form.domain == "circle":
-                modes = jnp.fft.fft(action((jnp.arange(31) + 0.3) * (2 * jnp.pi / 31)))
-                special.append(small(modes[2:-1], modes))
-            else:
-                x = jnp.linspace(0.03, 2, 7) * (1 + 0.1j)
-                change = action(x) - model.isolated(component)(x)
-                special.append(small(jnp.diff(change, 2), action(x)))
+            special.append(small(*form.domain.departure(action, model.isolated(component))))
 
         def felt(values: Array) -> Array:
             return model.site_action(site, list(values)) - model.site_action(rest, list(values))
@@ -234,16 +229,16 @@ def classify(model: Any, form: Form) -> Form:
         special, pairwise = map(bool, tests(site, around))
         clearing = _clearing(model, site, around) if model.singular else 1
     # Trial points can miss a jump, and a power that is whole now need not stay so.
-    most = 1 if form.domain == "line" else 0
+    most = 0 if form.domain.periodic else 1
     special &= all(len(joined) <= most for joined in _joined(program, reads))
     pairwise &= all(len(joined) <= 2 for joined in _joined(program, reads))
-    kind = {"line": "linear", "circle": "harmonic"}[form.domain] if special else "general"
+    kind = form.domain.special if special else "general"
     return dataclasses.replace(form, conditional=kind, pairwise=pairwise, clearing=clearing)
 
 
 def _clearing(model: Any, site: Array, around: Array) -> int:
     """In 2·log sin(x/2) the argument changes sign round the circle, and its square does not."""
-    if model.domain == "line":
+    if not model.domain.periodic:
         return 1
     turns = 2 * np.pi * np.eye(model.width + 1)[:, 1:].reshape(-1, *model.components)
     factors = jax.jit(jax.vmap(lambda turn: model.zero_factor(site + turn, list(around))))(turns)
@@ -257,7 +252,7 @@ def require_integrable(model: Model) -> None:
     model = dataclasses.replace(model, couplings=generic(model.couplings, 0, keep_known=True))
     axes = np.eye(model.width).reshape(model.width, *model.components)
     with on_host():
-        if model.domain == "circle":
+        if model.domain.periodic:
             site, *around = _points(
                 np.random.default_rng(3), 1 + len(model.offsets), *model.components
             )

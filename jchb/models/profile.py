@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, standard
+from jchb.domains import Domain
 from jchb.models.base import Model
 from jchb.models.wells import Wells, find_wells
-from jchb.representations.grid import extent
 
 
 class Profile(NamedTuple):
@@ -23,7 +22,7 @@ class Profile(NamedTuple):
     deviation: Array
     wells: Wells | None = None
 
-    def grid(self, component: int, points: int, domain: str, offset: Any = 0.0) -> Array:
+    def grid(self, component: int, points: int, domain: Domain, offset: Any = 0.0) -> Array:
         """Even points over all that the variable can reach, moved by `offset` steps."""
         lower, upper = self.lower.ravel()[component], self.upper.ravel()[component]
         if self.wells is not None:
@@ -33,34 +32,17 @@ class Profile(NamedTuple):
             lower = jnp.where(far > 0, jnp.minimum(lower, -far - room), lower)
             upper = jnp.where(far > 0, jnp.maximum(upper, far + room), upper)
         span = (jnp.arange(points) + offset) / points - 0.5
-        return (lower + upper) / 2 + (upper - lower) * span * (1 if domain == "circle" else 1.6)
-
-
-def _on_circle(model: Model, component: int) -> Array:
-    peak = jnp.zeros(())
-    if model.singular:
-        x = jnp.linspace(-np.pi, np.pi, 128, endpoint=False) + np.pi / 256
-        best = x[jnp.argmin(model.isolated(component)(x).real)]
-        peak = jnp.where(model.vanishes_at_zero(), best, 0)
-    return jnp.array([-np.pi, np.pi, peak, 0, np.pi / np.sqrt(3)])
-
-
-def _on_line(model: Model, component: int) -> Array:
-    action = model.isolated(component)
-    lower, upper, _ = extent(lambda x: -action(x), 25.0)
-    x = jnp.linspace(lower, upper, 129)
-    size = jax.nn.softmax(-action(x).real)
-    mean, peak = size @ x, x[jnp.argmax(size)]
-    peak = jnp.where(abs(peak) < x[1] - x[0], 0, peak)
-    return jnp.stack([lower, upper, peak, mean, jnp.sqrt(size @ (x - mean) ** 2)])
+        return (lower + upper) / 2 + (upper - lower) * span * domain.room
 
 
 @jax.jit
 @standard()
 def profile(model: Model) -> Profile:
     model = jax.lax.stop_gradient(model)
-    one = _on_circle if model.domain == "circle" else _on_line
-    rows = jnp.stack([one(model, component) for component in range(model.width)], axis=1)
+    actions = map(model.isolated, range(model.width))
+    rows = jnp.stack(
+        [model.domain.scales(one, model.vanishes_at_zero()) for one in actions], axis=1
+    )
     lower, upper, peak, mean, deviation = (row.reshape(model.components) for row in rows)
     wells = find_wells(model, peak, deviation) if model.may_trap() else None
     return Profile(lower, upper, peak, mean, deviation, wells)

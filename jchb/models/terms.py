@@ -9,6 +9,7 @@ from jax import Array
 from jchb._arrays import complex_dtype, pytree, static
 from jchb._functions.frozen import Frozen, Program
 from jchb._functions.signature import signature
+from jchb.domains import Domain
 from jchb.lattice import Offset
 from jchb.models import probing
 from jchb.models.base import Model, Neighbours, total
@@ -33,7 +34,7 @@ class LocalModel(Model):
         return self.form.offsets
 
     @property
-    def domain(self) -> str:
+    def domain(self) -> Domain:
         return self.form.domain
 
     @property
@@ -61,7 +62,7 @@ class LocalModel(Model):
         return signature(self.function, probing.generic(self.couplings, 0))
 
     def may_trap(self) -> bool:
-        return self.domain == "line"
+        return not self.domain.periodic  # hot starts fill the circle anyway
 
     def _stand_in(self, number: int) -> Array:
         """For a site that does not interact with this one and so only adds a constant."""
@@ -95,23 +96,13 @@ class LocalModel(Model):
         self, site: Array, neighbours: Neighbours, force: Array, one: Any = 1
     ) -> list[Array]:
         """f·force − f′·one for each test function f."""
-        if self.domain == "line":
-            residuals = [force, site * force - one]
-            paired = [other * force for other in neighbours]
-        else:
-            cos, sin = jnp.cos(site), jnp.sin(site)
-            residuals = [cos * force + sin * one, sin * force - cos * one]
-            links = [site - other for other in neighbours]
-            paired = [jnp.sin(link) * force - jnp.cos(link) * one for link in links]
-        if paired:
-            residuals.append(total(paired) / len(paired))
+        residuals = [f * force - slope * one for f, slope in self.domain.test_functions(site)]
+        links = [self.domain.link_function(site, other) for other in neighbours]
+        if links:
+            residuals.append(total([f * force - slope * one for f, slope in links]) / len(links))
         return list(map(jnp.mean, residuals))
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        if self.domain == "line":
-            named = {"phi": jnp.mean(site), "phi2": jnp.sum(site * site)}
-        else:
-            named = {"cos": jnp.mean(jnp.cos(site)), "sin": jnp.mean(jnp.sin(site))}
         residuals = self._residuals(site, neighbours, self.site_force(site, neighbours))
         means = dict(zip(self.residuals, residuals, strict=True))
-        return {"action": self.density(site, neighbours), **named, **means}
+        return {"action": self.density(site, neighbours), **self.domain.observables(site), **means}

@@ -13,6 +13,7 @@ from jax import Array
 
 from jchb._arrays import by_precision, known, poison, pytree, real_dtype, rounding, static
 from jchb._inputs import as_count
+from jchb.domains import extent
 from jchb.representations.base import weighted_sum
 from jchb.representations.status import Status, first_failure, require
 from jchb.representations.weights import Box, Weight, checked
@@ -86,26 +87,6 @@ def edge_mass(masses: Array) -> Array:
     """The mass in the outer 64th of the box at each end, along the last axis."""
     rim = max(masses.shape[-1] // 64, 1)
     return jnp.sum(abs(masses[..., :rim])) + jnp.sum(abs(masses[..., -rim:]))
-
-
-@jax.jit
-def _bracket(x: Array, logs: Array, depth: float) -> tuple[Array, Array, Array]:
-    heights = jax.lax.stop_gradient(jnp.where(jnp.isnan(logs.real), -jnp.inf, logs.real))
-    inside = heights >= jnp.max(heights) - depth
-    first, last = jnp.argmax(inside), len(x) - 1 - jnp.argmax(inside[::-1])
-    decays = ~inside[0] & ~inside[-1] & jnp.isfinite(jnp.max(heights))
-    return x[jnp.maximum(first - 1, 0)], x[jnp.minimum(last + 1, len(x) - 1)], decays
-
-
-def extent(log: Callable[[Array], Array], depth: float) -> tuple[Array, Array, Array]:
-    """Where |P| is within exp(−depth) of its peak: (lower, upper, whether it decays at all)."""
-
-    # One per cent steps from 0.001 to a million, then an even grid on what they bracket.
-    x = jnp.asarray(1e-3 * np.sinh(np.linspace(-21.4, 21.4, 4097)), real_dtype())
-    lower, upper, decays = _bracket(x, log(x), depth)
-    x = jnp.linspace(lower, upper, len(x))
-    lower, upper, _ = _bracket(x, log(x), depth)
-    return lower, upper, decays
 
 
 def natural_box(weight: Weight) -> Box:

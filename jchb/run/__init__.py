@@ -1,1 +1,1 @@
-"""The impure part of the library: chunks, devices, progress, signals and files."""
+"""The engine: measuring, chunks, devices, progress and checkpoints."""

@@ -1,7 +1,8 @@
 """Chains spread over devices and hosts. Devices never talk to each other during sweeps."""
 
+import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,9 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jchb._arrays import complex_dtype, real_dtype
 from jchb._limits import usable_cores
-from jchb.analysis.chains import measure_chains, snapshots, start_chains, step_chains, stepper_for
-from jchb.analysis.measuring import Layout, Meter, size_of
-from jchb.samplers.base import Sampler
+from jchb.analysis.layout import Layout, size_of
+from jchb.run.chains import Chain, Chains
 
 _CHAINS, _EVERYWHERE = PartitionSpec("chains"), PartitionSpec()
 _CPU_OPTIONS = {
@@ -62,13 +62,14 @@ class Fleet:
 
         return jax.tree.map(place, tree)
 
-    def replicate(self, tree: Any) -> Any:
-        return self._place(tree, _EVERYWHERE)
-
     def spread(self, tree: Any) -> Any:
         """Host arrays with a row a chain, onto the devices."""
         rows = np.minimum(np.arange(self.each * self.mesh.size), self.chains - 1)
         return self._place(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree), _CHAINS)
+
+    def place(self, chains: Chains) -> Chains:
+        streams, own = self.spread((chains.streams, chains.own))
+        return Chains(streams, self._place(chains.shared, _EVERYWHERE), own, chains.structure)
 
     def collect(self, tree: Any) -> Any:
         """The inverse of `spread`; every host gets all chains."""
@@ -76,16 +77,14 @@ class Fleet:
             tree = multihost_utils.process_allgather(tree, tiled=True)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.chains], tree)
 
-    def blocks(self, history: Array, sweeps: int, length: int) -> Iterator[np.ndarray]:
-        """The first `sweeps` rows of a (sweeps, chains, …) array, `length` at a time."""
+    def rows(self, history: Array, sweeps: int) -> np.ndarray:
+        """The first `sweeps` rows of a (sweeps, chains, …) array."""
         if self.hosts > 1:
             pieces = [multihost_utils.process_allgather(history, tiled=True)]
         else:
             shards = sorted(history.addressable_shards, key=lambda shard: shard.index[1].start or 0)
             pieces = [np.asarray(shard.data) for shard in shards]
-        for first in range(0, sweeps, length):
-            rows = slice(first, min(first + length, sweeps))
-            yield np.concatenate([piece[rows] for piece in pieces], axis=1)[:, : self.chains]
+        return np.concatenate([piece[:sweeps] for piece in pieces], axis=1)[:, : self.chains]
 
     def agree(self, *values: float) -> list[float]:
         """The largest of each value over the hosts, so that all take the same decisions."""
@@ -98,12 +97,18 @@ class Fleet:
         return (self.mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
 
 
+def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: Any) -> Any:
+    first = dataclasses.replace(chains, streams=_CHAINS, shared=_EVERYWHERE, own=_CHAINS)  # type: ignore[arg-type]
+    specs = {"in_specs": (first, *inputs), "out_specs": outputs}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
+
+
 @functools.partial(jax.jit, static_argnums=0)
-def start(mesh: Mesh, sampler: Sampler, streams: Array, hot: Array) -> Any:
-    specs = _EVERYWHERE, _CHAINS, _CHAINS
-    return jax.shard_map(
-        start_chains, mesh=mesh, in_specs=specs, out_specs=_CHAINS, check_vma=False
-    )(sampler, streams, hot)
+def start(mesh: Mesh, chains: Chains, hot: Array) -> Any:
+    def local(chains: Chains, hot: Array) -> Any:
+        return chains.map(Chain.start, hot)
+
+    return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, hot)
 
 
 @functools.lru_cache(maxsize=64)
@@ -113,30 +118,21 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
     The number of sweeps is an argument, so chunks of any length share one compilation.
     """
 
-    def local(
-        sampler: Sampler, meter: Meter, streams: Array, states: Any, first: Array, count: Array
-    ) -> Any:
-        stepper = stepper_for(sampler)
-
+    def local(chains: Chains, states: Any, first: Array, count: Array) -> Any:
         def sweep(i: Array, carry: Any) -> Any:
-            states, info = step_chains(stepper, streams, carry[0], first + i)
-            seen = snapshots(stepper, streams, states, first + i)
-            measured = measure_chains(meter, sampler.model, seen, info)
+            states, _, _, measured = chains.map(Chain.sweep, carry[0], first + i)
             store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
             return states, tuple(map(store, carry[1], measured))
 
-        rows = jnp.zeros((capacity, len(streams), layout.size), complex_dtype())
-        counters = jnp.zeros((capacity, len(streams), size_of(layout.counters)), real_dtype())
-        states = jax.vmap(stepper.enter)(states)
-        states, stored = jax.lax.fori_loop(jnp.uint32(0), count, sweep, (states, (rows, counters)))
-        return jax.vmap(stepper.leave)(states), stored
+        rows = jnp.zeros((capacity, len(chains.streams), layout.size), complex_dtype())
+        counters = jnp.zeros((*rows.shape[:2], size_of(layout.counters)), real_dtype())
+        carry = chains.map(Chain.enter, states), (rows, counters)
+        states, stored = jax.lax.fori_loop(jnp.uint32(0), count, sweep, carry)
+        return chains.map(Chain.leave, states), stored
 
-    sharded = jax.shard_map(
-        local,
-        mesh=mesh,
-        in_specs=(_EVERYWHERE, _EVERYWHERE, _CHAINS, _CHAINS, _EVERYWHERE, _EVERYWHERE),
-        out_specs=(_CHAINS, PartitionSpec(None, "chains")),
-        check_vma=False,
-    )
+    def sharded(chains: Chains, *others: Any) -> Any:
+        inputs, outputs = (_CHAINS, _EVERYWHERE, _EVERYWHERE), PartitionSpec(None, "chains")
+        return _sharded(local, mesh, chains, inputs, (_CHAINS, outputs))(chains, *others)
+
     on_cpu = mesh.devices.flat[0].platform == "cpu"
     return jax.jit(sharded, compiler_options=_CPU_OPTIONS if on_cpu else None)

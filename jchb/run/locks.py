@@ -4,9 +4,10 @@ import contextlib
 import errno
 import os
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
+
+from jchb._text import warn
 
 
 def _take(descriptor: int) -> None:
@@ -34,10 +35,9 @@ def _acquired(lock: Path) -> int | None:
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise BlockingIOError from error
             lock.unlink(missing_ok=True)
-            warnings.warn(
+            warn(
                 f"{lock.parent} does not support locks ({error.strerror}), so a second job on this "
-                "checkpoint would go unnoticed",
-                stacklevel=2,
+                "checkpoint would go unnoticed"
             )
             return None
         # The last holder may have removed the file after it was opened here.

@@ -4,7 +4,9 @@ import contextlib
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
 from tqdm import tqdm
 
 _FIRST_LINE, _LONGEST_GAP = 2.0, 600.0  # seconds; the gaps between lines double
@@ -14,7 +16,7 @@ def _interactive() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-def _lines(done: int, total: int) -> Callable[[int], None]:
+def _lines(done: int, total: int, unit: str) -> Callable[[int], None]:
     began, first, due = time.perf_counter(), done, _FIRST_LINE
 
     def advance(count: int) -> None:
@@ -24,18 +26,26 @@ def _lines(done: int, total: int) -> Callable[[int], None]:
             due = spent + min(spent, _LONGEST_GAP)
             left = tqdm.format_interval(spent * (total - done) / (done - first))
             with contextlib.suppress(OSError, ValueError):  # a closed log must not end the run
-                print(f"{done:,} of {total:,} sweeps, {left} left", file=sys.stderr, flush=True)
+                print(f"{done:,} of {total:,} {unit}, {left} left", file=sys.stderr, flush=True)
 
     return advance
 
 
 @contextlib.contextmanager
-def shown(wanted: bool | None, done: int, total: int) -> Iterator[Callable[[int], object]]:
-    """Yield a function that takes the sweeps made since its last call. None means: if watched."""
-    if wanted and not _interactive():
-        yield _lines(done, total)
+def shown(
+    wanted: Any, done: int, total: int, unit: str = "sweeps"
+) -> Iterator[Callable[[int], object]]:
+    """Yield a function that takes the sweeps made since its last call. None means: if watched.
+
+    A function, such as this yields, is passed on: a study then shows one bar for all its runs.
+    """
+    if callable(wanted) or jax.process_index():
+        yield wanted if callable(wanted) else lambda count: None
         return
-    hidden = wanted is False or not (wanted or _interactive())
-    options = {"unit": " sweeps", "leave": False, "delay": 1.0, "disable": hidden}
+    if wanted and not _interactive():
+        yield _lines(done, total, unit)
+        return
+    hidden = not (_interactive() if wanted is None else wanted)
+    options = {"unit": f" {unit}", "leave": False, "delay": 1.0, "disable": hidden}
     with tqdm(total=total, initial=done, **options) as bar:
         yield bar.update

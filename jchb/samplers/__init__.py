@@ -6,16 +6,19 @@ filling (`atoms`, `two_branches`). The types are there for writing parts of your
 """
 
 from jchb.samplers.base import Info, Sampler, State
-from jchb.samplers.fillings import atoms, two_branches
-from jchb.samplers.harmonic import harmonic_table
-from jchb.samplers.rebuilt import fft, paper
+from jchb.samplers.checks import Finding
+from jchb.samplers.heat_bath.fft import fft
+from jchb.samplers.heat_bath.fillings import atoms, two_branches
+from jchb.samplers.heat_bath.harmonic_table import harmonic_table
+from jchb.samplers.heat_bath.paper import paper
+from jchb.samplers.heat_bath.shift import shift
+from jchb.samplers.heat_bath.table import table
 from jchb.samplers.schedules import Schedule, coloured, lazy, lexicographic
-from jchb.samplers.shifted import shift
 from jchb.samplers.sweep import Draw, Noise, Outcome, SiteUpdate
-from jchb.samplers.tabulated import table
 
 __all__ = [
     "Draw",
+    "Finding",
     "Info",
     "Noise",
     "Outcome",

@@ -31,7 +31,10 @@ class Info(NamedTuple):
 
 
 class Sampler(Protocol):
-    """A pytree with a model and two pure functions. `jchb.sample` runs anything of this form."""
+    """A pytree with a model and two pure functions. `jchb.sample` runs anything of this form.
+
+    It may also have `findings(result)`, which yields a `Finding` for each fault that it sees.
+    """
 
     @property
     def model(self) -> Model: ...

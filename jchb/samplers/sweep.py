@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import real_dtype, take
-from jchb._random import key_words, per_chain, site_words
+from jchb._arrays import complex_dtype, materialised, pytree, real_dtype
+from jchb._random import key_words
 from jchb.models.base import Model, Neighbours, total
+from jchb.samplers.base import Info, Snapshot, State, unit_weight
+from jchb.samplers.neighbours import Gathers, Parts, Slices, slices_for
 from jchb.samplers.schedules import Plan
 
 LAZY_BITS = 6
@@ -61,16 +63,6 @@ def lazy_threshold(probability: Any) -> Array:
     return jnp.maximum(jnp.round(probability * 2**LAZY_BITS), 1).astype(jnp.uint32)
 
 
-def noise_from(high: Array, low: Array) -> Noise:
-    """An update gets 64 random bits, less the lowest, which decide whether a lazy site sits out."""
-    return Noise(high, low >> LAZY_BITS)
-
-
-def moves(draw: Draw, low: Array, probability: Any) -> Array:
-    chosen = (low & (2**LAZY_BITS - 1)) < lazy_threshold(probability)
-    return chosen & (draw.outcome < Outcome.OUTSIDE.value)
-
-
 def count_outcomes(outcomes: Sequence[Array], updates: int) -> dict[str, Array]:
     """The fraction of each counted outcome. Each has ten bits of an integer, so one sum serves."""
     packed = total([(1 << (10 * each.ravel().astype(jnp.int32))) >> 10 for each in outcomes])
@@ -83,38 +75,77 @@ def count_outcomes(outcomes: Sequence[Array], updates: int) -> dict[str, Array]:
     return {outcome.name.lower(): fractions[outcome - 1] for outcome in list(Outcome)[1:]}
 
 
-def sweep(
-    key: Array, field: Array, model: Model, plan: Plan, update: SiteUpdate, probability: Any
-) -> tuple[Array, dict[str, Array]]:
-    """The new field, and the fraction of the sites that had each counted `Outcome`."""
-    stages, size = plan.sites.shape
-    own = functools.partial(per_chain, words=key_words(key))
+@pytree
+class Sweep:
+    """A `Stepper` that updates every site once, stage by stage.
 
-    def stage(values: Array, inputs: Any) -> tuple[Array, Array]:
-        first, neighbours, count, words = inputs
-        around = [take(values, row) for row in neighbours]
-        sites = jax.lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
+    An update may split itself in two, for speed, with methods that take whole arrays of sites:
+    `locate(model, component, sites, neighbours)`, and `draw(component, old, located, noise)`.
+    """
+
+    model: Model
+    update: Any
+    way: Gathers | Slices
+    probability: Any
+
+    def locate(self, component: int, sites: Array, around: list[Array]) -> Any:
+        return self.update.locate(self.model, component, sites, around)
+
+    def redraw(self, sites: Parts, around: list[Array], words: Any, located: Any = None) -> Any:
+        """The new sites, and an `Outcome` for each. `located` is for the first component."""
         outcomes = []
-        for component in range(model.width):
-            high, low = (word[component] for word in words)
-            noise = noise_from(high, low)
-            draw = jax.vmap(lambda *at, c=component: update(model, c, *at))(sites, around, noise)
-            moved = moves(draw, low, probability)
-            if model.components:
-                new = jnp.where(moved, draw.value, sites[:, component])
-                sites = sites.at[:, component].set(new)
+        for component in range(self.model.width):
+            at = (slice(None), component) if self.model.components else ...
+            old, (high, low) = jax.lax.complex(*sites), (word[component] for word in words)
+            # An update gets 64 random bits, less the lowest, which decide on a lazy site.
+            noise = Noise(high, low >> LAZY_BITS)
+            if splits(self.update):
+                if component or located is None:
+                    located = materialised(self.locate(component, old, around))
+                draw = self.update.draw(component, old[at], located, noise)
             else:
-                sites = jnp.where(moved, draw.value, sites)
-            outcomes.append(jnp.where(jnp.arange(size, dtype=jnp.int32) < count, draw.outcome, 0))
-        values = jax.lax.dynamic_update_slice_in_dim(
-            values, sites, first, 0, allow_negative_indices=False
-        )
-        return values, jnp.stack(outcomes)
+                one = functools.partial(self.update, self.model, component)
+                draw = jax.vmap(one)(old, around, noise)
+            moved = (low & (2**LAZY_BITS - 1)) < lazy_threshold(self.probability)
+            moved &= draw.outcome < Outcome.OUTSIDE.value
+            real = jnp.where(moved, draw.value.real, sites[0][at])
+            imag = jnp.where(moved, draw.value.imag, sites[1][at])
+            sites = (
+                (real, imag)
+                if at is ...
+                else (sites[0].at[at].set(real), sites[1].at[at].set(imag))
+            )
+            outcomes.append(draw.outcome)
+        return sites, jnp.stack(outcomes)
 
-    values = take(model.flattened(field), own(plan.sites.ravel()))
-    numbers = jax.lax.iota(jnp.uint32, stages * model.width * size)
-    words = site_words(key_words(key), numbers.reshape(stages, model.width, size))
-    inputs = size * jnp.arange(stages, dtype=jnp.int32), plan.neighbours, plan.counts, words
-    values, outcomes = jax.lax.scan(stage, values, inputs)
-    counters = count_outcomes([outcomes], model.volume * model.width)
-    return take(values, own(plan.slots)).reshape(field.shape), counters
+    def enter(self, state: State) -> Any:
+        return self.way.enter(self, self.model.flattened(state.field).astype(complex_dtype()))
+
+    @jax.jit
+    def step(self, key: Array, carried: Any) -> tuple[Any, Info]:
+        carried, outcomes = self.way.sweep(self, key_words(key), carried)
+        counters = count_outcomes(outcomes, self.model.volume * self.model.width)
+        return carried, Info(unit_weight(), counters, {})
+
+    @jax.jit
+    def leave(self, carried: Any) -> State:
+        return State(self.way.leave(carried).reshape(self.model.field_shape))
+
+    def snapshot(self, carried: Any) -> Snapshot:
+        return Snapshot(self.leave(carried).field, self.way.means(carried))
+
+    def once(self, key: Array, state: State) -> tuple[State, Info]:
+        carried, info = self.step(key, self.enter(state))
+        return self.leave(carried), info
+
+
+def splits(update: Any) -> bool:
+    return "locate" in vars(type(update))  # a subclass or a wrapper may have another `__call__`
+
+
+def way_for(plan: Plan, model: Model, update: Any) -> Gathers | Slices:
+    """Slices where the shape and the stencil allow, if the update is quick enough to gain.
+
+    They compile the update once for each colour, and a slow one takes long to compile.
+    """
+    return (splits(update) and slices_for(plan, model.pools)) or Gathers(plan)

@@ -16,7 +16,7 @@ from jax.scipy.special import logsumexp
 import jchb
 from jchb._arrays import on_host
 from jchb._functions.signature import same_signature, signature
-from jchb.analysis.observables import frozen_observables, not_holomorphic
+from jchb.run.observables import frozen_observables, not_holomorphic
 from tests.support import KEY, assert_agrees, quadrature, run
 
 MODEL = jchb.phi4(4, 0.5j)

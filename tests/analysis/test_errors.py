@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 import jchb
 from jchb.analysis import errors, tally
 from jchb.analysis.estimates import complex_with_error, with_error
-from jchb.analysis.measuring import Layout
+from jchb.analysis.layout import Layout
 from tests.reference import CASES
 from tests.support import assert_agrees, run
 

@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 
 import jchb
-from jchb.analysis.verdict import drift_exponent
-from jchb.samplers.criteria import DRIFT_EDGES
 from tests.reference import CASES
 from tests.support import assert_agrees, run, says
 
@@ -128,14 +126,6 @@ def test_short_runs_and_unforgotten_starts():
     slow = jchb.samplers.lazy(jchb.samplers.coloured(), 1 / 64)
     result = run(jchb.heat_bath(MODEL, schedule=slow), sweeps=40, warmup=0)
     assert says(result, "have not mixed")
-
-
-def test_the_exponent_of_the_drifts_tail():
-    rng, edges = np.random.default_rng(0), [0, *DRIFT_EDGES, np.inf]
-    assert drift_exponent(np.histogram(1 + rng.pareto(2, 10**6), edges)[0]) == pytest.approx(
-        2, 0.05
-    )
-    assert drift_exponent(np.histogram(rng.exponential(size=10**6), edges)[0]) > 5
 
 
 @pytest.fixture(scope="module", params=[jchb.heat_bath, jchb.reweighting])

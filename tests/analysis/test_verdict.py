@@ -31,6 +31,7 @@ class Toy:
     turn: float = 0.0  # of the weight's phase
     outside: float = 0.0
     softened: float = 0.0
+    lean: float = 0.0  # of a check that should vanish
 
     model = property(lambda self: MODEL)
 
@@ -48,7 +49,9 @@ class Toy:
         )
         counters = {"outside": self.outside, "softened": self.softened, "drift": 1.0}
         state = Walk(field, state.hot, state.size, state.age + 1)
-        return state, Info(jnp.exp(1j * self.turn * noise[2]), counters, {})
+        return state, Info(
+            jnp.exp(1j * self.turn * noise[2]), counters, {"own": noise[2] + self.lean}
+        )
 
     def settings(self):
         return {"method": "toy", "path": "toy", "memory": np.float32(self.memory)}
@@ -85,6 +88,7 @@ def test_without_a_fault_it_is_right_and_ok():
         ({"spike": 1.0}, "suspect", "heavy tails"),
         ({"memory": 1.0}, "failed", "chains are frozen"),
         ({"spike": np.inf}, "failed", "not finite"),
+        ({"lean": 0.1}, "failed", "check own should vanish"),
         ({"turn": 2.48}, "suspect", "barely resolved from zero"),
         ({"turn": 4.0}, "failed", "not resolved from zero"),
     ],
@@ -92,6 +96,22 @@ def test_without_a_fault_it_is_right_and_ok():
 def test_each_fault_is_named(faults, verdict, words):
     result = toy(**faults)
     assert says(result, words) and result.verdict == verdict, result.reasons
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Watchful(Toy):
+    def findings(self, result):
+        if 1 / float(self.memory) < result["phi2"].tau:
+            yield jchb.samplers.Finding(True, "<slow>")
+
+
+def test_an_own_check_joins_the_verdict_and_is_stored(tmp_path):
+    result = run(Watchful(memory=0.8), sweeps=1000, checkpoint=tmp_path / "run.npz")
+    for found in (result, jchb.load(tmp_path / "run.npz"), result.without_outliers(50)):
+        assert (found.verdict, found.reasons) == ("failed", ["<slow>"])
+    assert run(Watchful(memory=0.1), sweeps=1000).verdict == "ok"
+    assert says(run(Watchful(), sweeps=1000), "own check raised ZeroDivisionError")
 
 
 def test_an_own_samplers_weights_give_the_average_phase():

@@ -56,6 +56,15 @@ def test_reweighting_is_right_and_its_errors_are_honest(name):
         assert_right(run(jchb.reweighting(model), seed, sweeps=2000), exact, 0.03)
 
 
+@slow
+def test_a_cut_that_a_short_run_never_crosses_is_in_the_error():
+    model, exact = one_variable("real zeros")
+    results = [run(jchb.reweighting(model), seed, chains=4, sweeps=100) for seed in range(8)]
+    assert any(result["action"].mean.imag == 0 for result in results)
+    for result in results:
+        assert_agrees(result["action"], exact["action"], 0.2)
+
+
 @pytest.mark.parametrize("name", cases(["determinant", "real zeros", "Haar"], "Haar"))
 def test_langevin_starts_beside_a_zero_and_says_that_it_meets_it(name):
     result = run(jchb.langevin(one_variable(name)[0]), sweeps=500)

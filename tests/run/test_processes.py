@@ -23,7 +23,7 @@ def command(path, sweeps, devices=1, seconds=0.001):
 
 def progress(path):
     try:
-        return jchb.run.storage.read(path)[0].tally.sweeps
+        return jchb.run.storage.read(path)[0][0][0].tally.sweeps
     except FileNotFoundError:
         return 0
 

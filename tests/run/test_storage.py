@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jchb
+from jchb import _files as files
 from jchb import samplers
-from jchb.run import cache, files, locks
+from jchb.run import locks
 from tests.data import write_format_1 as released
 from tests.support import ROOT, assert_same_bits, run, says
 
@@ -185,32 +186,6 @@ def test_a_full_disk_leaves_the_last_good_file(path, monkeypatch):
     with pytest.warns(UserWarning, match="last checkpoint is intact"):
         assert run(ring(), chains=4, sweeps=80, checkpoint=path).sweeps == 80
     assert jchb.load(path).sweeps == 40 and os.listdir(path.parent) == [path.name]
-
-
-def table():
-    return {name: np.arange(50_000) for name in ("cuts", "atoms", "outcomes")}
-
-
-@pytest.fixture
-def lookup(tmp_path, monkeypatch):
-    """A look-up in an empty cache on disk, with nothing remembered in memory."""
-    monkeypatch.setenv("JCHB_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "_MOST_IN_MEMORY", 0)
-    monkeypatch.setattr(cache, "_recent", type(cache._recent)())
-    return lambda build=table: cache.cached("test", build)["atoms"].sum() == 50_000 * 49_999 // 2
-
-
-def test_the_cache_is_used_and_survives_damage(lookup, tmp_path):
-    assert lookup() and lookup(build=None)
-    (stored,) = tmp_path.iterdir()
-    stored.write_bytes(stored.read_bytes().replace(b"\x07", b"\x08"))
-    assert lookup() and lookup(build=None)
-
-
-def test_the_cache_needs_no_writable_home(lookup, tmp_path, monkeypatch):
-    (tmp_path / "file").touch()  # permissions would not stop root
-    monkeypatch.setenv("JCHB_CACHE_DIR", str(tmp_path / "file/cache"))
-    assert lookup()
 
 
 def test_concurrent_writers_never_show_a_partial_file(path):

@@ -5,13 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import jchb
 from jchb import samplers
-from jchb.samplers.alias import alias_table
-from tests.support import KEY
+from tests.support import KEY, assert_agrees, run
 
 SAMPLERS = {
     "table": lambda: jchb.heat_bath(jchb.phi4((3, 2), 0.5j)),
@@ -58,21 +55,6 @@ def test_float32_lowers_for_cuda_and_tpu(name, float32):
     assert not any(word in module for word in ("f64>", "callback"))
 
 
-@given(st.integers(0, 2**32 - 1))
-def test_the_order_of_atoms_depends_neither_on_rounding_nor_on_the_order_given(seed):
-    rng = np.random.default_rng(seed)
-    points, weights = rng.normal(size=18).view(complex), rng.integers(1, 4, 9) / 7
-    tables = [
-        alias_table(
-            points[None, order],
-            weights[None, order] + 1e-14 * rng.normal(size=(1, 9)),
-            np.zeros(1, bool),
-        )
-        for order in (np.arange(9), rng.permutation(9))
-    ]
-    np.testing.assert_array_equal(tables[0]["atoms"], tables[1]["atoms"])
-
-
 def test_hot_and_cold_starts():
     sampler = SAMPLERS["table"]()
     assert np.all(sampler.init(KEY, "cold").field == 0)
@@ -84,3 +66,21 @@ def test_hot_and_cold_starts():
 def test_a_traced_coupling_that_diverges_gives_nan():
     field = jax.jit(lambda beta: jchb.heat_bath(jchb.gaussian((4, 4), beta)).init(KEY).field)
     assert np.isfinite(field(0.4)).all() and np.isnan(field(0.6)).all()
+
+
+PUBLISHED = {  # the paper's heat bath on 3³
+    0.25j: {"O1": (19.745 - 1.099j, 0.014 + 0.028j), "O2": (2.996 + 55.967j, 0.011 + 0.016j)},
+    0.5j: {"O1": (71.578 - 6.173j, 0.041 + 0.049j), "O2": (8.510 + 99.882j, 0.032 + 0.032j)},
+}
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jchb.heat_bath, pytest.param(jchb.langevin, marks=pytest.mark.slow), jchb.reweighting],
+)
+def test_the_three_methods_agree(method):
+    for beta, values in PUBLISHED.items():
+        result = run(method(jchb.phi4((3, 3, 3), beta)), sweeps=15_000)
+        for name, (mean, error) in values.items():
+            assert_agrees(result[name], mean / 1e3, 1e-3, error / 1e3)
+        assert result.verdict == "ok", result.reasons

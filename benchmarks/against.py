@@ -1,0 +1,88 @@
+"""This checkout against another: `python benchmarks/against.py path/to/other`.
+
+Each runs in a process of its own, with JAX's one CPU device, and the two take turns.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from common import conclude, sample, seconds_of, table
+
+import jchb
+
+ROUNDS = 7
+BETAS = 1j * np.linspace(0.1, 0.5, 16)
+
+
+def scan(shape: tuple[int, ...], sweeps: int) -> float:
+    def make(beta: complex) -> jchb.samplers.Sampler:
+        return jchb.heat_bath(jchb.phi4(shape, beta))
+
+    return seconds_of(lambda: jchb.scan(jax.random.key(0), make, BETAS, sweeps=sweeps).values)
+
+
+def serve() -> None:
+    """Answer each case's name with its measure."""
+    jax.config.update("jax_enable_x64", True)
+    cube, seeds = jchb.heat_bath(jchb.phi4((8, 8, 8), 0.5j)), iter(range(10**6))
+
+    def cost() -> float:
+        result = sample(cube, next(seeds), sweeps=20_000)
+        return result["O1"].error.real ** 2 * result.seconds["sampling"]
+
+    cases = {
+        "update": lambda: sample(cube, sweeps=10_000, warmup=0).seconds["sampling"],
+        "cost": cost,
+        "ring": lambda: scan((20,), 10_000),
+        "square": lambda: scan((8, 8), 4000),
+        "cube": lambda: scan((8, 8, 8), 1000),
+    }
+    for line in sys.stdin:
+        print(cases[line.strip()](), flush=True)
+
+
+def main(other: str) -> None:
+    workers = [
+        subprocess.Popen(
+            [sys.executable, __file__],
+            env=os.environ | {"PYTHONPATH": str(root)},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for root in (Path(__file__).parent.parent, other)
+    ]
+
+    def ask(worker: subprocess.Popen[str], case: str) -> float:
+        print(case, file=worker.stdin, flush=True)
+        return float(worker.stdout.readline())
+
+    names = {
+        "update": "an update on 8³",
+        "cost": "the cost on 8³ at 0.5i",
+        "ring": "a scan of 16 values on 20¹",
+        "square": "a scan of 16 values on 8²",
+        "cube": "a scan of 16 values on 8³",
+    }
+    ratios, rows = {}, []
+    for case, name in names.items():
+        rounds = np.array([[ask(worker, case) for worker in workers] for _ in range(ROUNDS + 1)])
+        ours, theirs = rounds.T
+        ratios[case] = np.median(ours[1:] / theirs[1:])
+        first = f"{ours[0] / theirs[0]:.2f}"
+        rows.append([name, f"{np.median(ours):.3g}", f"{ratios[case]:.2f}", first])
+    for worker in workers:
+        worker.communicate()
+    table(["case", "seconds", "this over the other, median", "in the first call"], rows)
+    conclude({
+        "the update and the cost are within 10%": max(ratios["update"], ratios["cost"]) <= 1.1,
+        "no scan is slower": max(ratios[case] for case in ("ring", "square", "cube")) <= 1,
+    })  # fmt: skip
+
+
+if __name__ == "__main__":
+    main(sys.argv[1]) if sys.argv[1:] else serve()

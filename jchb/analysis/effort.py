@@ -1,0 +1,33 @@
+"""How much to run."""
+
+import dataclasses
+from typing import Any
+
+from jchb._inputs import as_choice, as_count
+
+WARMUP = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """With the "mixed" start, even chains start hot and odd ones cold."""
+
+    chains: int
+    sweeps: int
+    warmup: int
+    start: str
+
+    def hot(self, chain: Any) -> Any:
+        return chain % 2 == 0 if self.start == "mixed" else (chain >= 0) == (self.start == "hot")
+
+
+def checked_effort(chains: Any, sweeps: Any, warmup: Any, start: str = "mixed") -> Effort:
+    effort = Effort(
+        as_count(chains, "chains"),
+        as_count(sweeps, "sweeps"),
+        as_count(warmup, "warmup", least=0),
+        as_choice("start", start, ("mixed", "hot", "cold")),
+    )
+    if effort.sweeps + effort.warmup >= 2**32 - 1:
+        raise ValueError("sweeps are numbered in 32 bits: use more chains and under 4·10⁹ sweeps")
+    return effort

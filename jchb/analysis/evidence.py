@@ -1,0 +1,100 @@
+"""A record, analysed: what the checks of the verdict look at."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jchb.analysis import exposure
+from jchb.analysis.estimates import Analysis, from_history, parts
+from jchb.analysis.record import Record
+from jchb.domains import as_domain
+from jchb.samplers.examiners import examiners_for
+
+
+class Evidence:
+    """`kept` marks the (chain, bin) pairs to use. Make it under `np.errstate(all="ignore")`."""
+
+    def __init__(self, record: Record, kept: np.ndarray) -> None:
+        setup, tally, layout = record.setup, record.tally, record.layout
+        self.record, self.examiners = record, examiners_for(layout)
+        self.domain, self.residuals = (
+            as_domain(setup["model"]["domain"]),
+            setup["model"]["residuals"],
+        )
+        self.volume = math.prod(setup["model"]["shape"])
+        self.counters = layout.counted(tally.counters / tally.sweeps)  # a row a chain
+        self.fractions = {name: rows.mean(axis=0) for name, rows in self.counters.items()}
+        self.summary = {
+            k: v for one in self.examiners for k, v in one.summary(self.fractions).items()
+        }
+
+        real, weighted = not np.any(np.imag(record.fields)), tally.weighted
+        self.on_axis = real and (weighted or any(one.samples_axis for one in self.examiners))
+        exact = real and (weighted or any(one.feels_jumps for one in self.examiners))
+        singular = (setup.get("singular") or {}).get("action", False)
+        self.met = met = exposure.exposure(singular, self.fractions, exact, np)
+
+        stand_ins, rounding = (
+            exposure.CLEARED if met.cleared else None,
+            np.finfo(setup["precision"]).eps,
+        )
+        self.analysis = found = Analysis(
+            tally, layout, float(rounding), kept, self.residuals, stand_ins
+        )
+        # All columns, as the user sees them. A control variate must vanish, and be free of poles.
+        self.reported = found.improved([] if met.cleared or met.unchecked else self.residuals)
+        if singular:  # Im S jumps by 2π across a cut, which may be too rare to have been seen yet
+            at, error = found.columns()["action"], self.reported.error.copy()
+            unseen = 2 * np.pi / (self.volume * self.reported.effective_samples[at])
+            error[at] = complex(error[at].real, np.hypot(error[at].imag, unseen))
+            self.reported = dataclasses.replace(self.reported, error=error)
+        self.checks = {name: found.plain[at] for name, at in found.check_columns().items()}
+        self.phase = None
+        if weighted or "mean_modulus" in self.summary:
+            size = self.summary.get("mean_modulus", found.weight_size)
+            self.phase = from_history(found.averaged(found.bins[..., :1])[..., 0] / size)
+
+    def fraction(self, name: str) -> float:
+        return float(np.mean(self.fractions.get(name, 0.0)))
+
+    def columns(self, order: int = 0) -> dict[str, np.ndarray]:
+        """Those of the observables, less the residuals that say nothing in this run."""
+        void = self.met.unchecked or (order and self.met.cleared)
+        left_out = self.residuals if void else ()
+        found = self.analysis.columns(order)
+        return {name: at.ravel() for name, at in found.items() if name not in left_out}
+
+    def observed(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Each observable and derivative by name, with its columns."""
+        for order in range(self.analysis.layout.derivatives + 1):
+            for name, columns in self.columns(order).items():
+                yield name + "′" * order, columns
+
+    def pulls(self, columns: np.ndarray) -> np.ndarray:
+        """Signed distances from zero in errors, for the real and imaginary part of each column."""
+        plain, columns = self.analysis.plain, np.ravel(columns)
+        floor = max(20 * self.analysis.rounding, 1e-11)
+        return np.nan_to_num(
+            parts(plain.mean[columns]) / np.hypot(parts(plain.error[columns]), floor)
+        )
+
+    def check_pulls(self, name: str) -> np.ndarray:
+        """For each element of a check, how many errors its worse part is from zero."""
+        return abs(self.pulls(self.analysis.check_columns()[name])).reshape(-1, 2).max(axis=1)
+
+    def bias_in_errors(self, harm: float) -> tuple[float, str]:
+        """The observable that suffers most if each is off by `harm` times its spread at a site."""
+        shift = harm * math.sqrt(self.volume)
+        worst = 0.0, "every average"
+        for name, at in self.columns().items():
+            deviation = self.analysis.deviation[both_parts(at.ravel())]
+            ratios = shift * deviation / parts(self.reported.error[at.ravel()])
+            worst = max(worst, (np.nan_to_num(ratios, posinf=0).max(initial=0), name))
+        return worst
+
+
+def both_parts(columns: np.ndarray) -> np.ndarray:
+    """The positions of the real and imaginary parts of complex columns."""
+    return (2 * columns[:, None] + np.arange(2)).ravel()

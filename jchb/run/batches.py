@@ -1,0 +1,167 @@
+"""Runs that share a compilation, side by side on the devices, with their sums on the host."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jchb._random import chain_words
+from jchb.analysis.effort import Effort
+from jchb.analysis.layout import size_of
+from jchb.analysis.record import Record
+from jchb.analysis.tally import extended
+from jchb.run import devices as fleets
+from jchb.run.chains import Chains
+from jchb.run.meter import Meter
+from jchb.samplers.base import Sampler
+
+_CHUNK_BYTES = 2**23
+_BLOCK_BYTES = 2**18  # what the host adds up at a time stays in its cache
+_CPU_SITES = 2**15  # in a batch; with more, a processor's cache no longer holds them
+_SMALL = 256  # the most numbers in a leaf that every chain may have a copy of
+
+
+class Job(NamedTuple):
+    """One run, and how far it has come."""
+
+    sampler: Sampler
+    meter: Meter
+    record: Record
+
+
+class Batch:
+    """`varies` marks the leaves in which the jobs may differ."""
+
+    def __init__(self, jobs: list[Job], varies: list[bool], effort: Effort, devices: Any) -> None:
+        self.effort, self.stored = effort, [job.record for job in jobs]
+        self.fleet = fleet = fleets.Fleet(len(jobs) * effort.chains, devices)
+        self.layout, self.tallies = self.stored[0].layout, [one.tally for one in self.stored]
+        self.pending: tuple[Any, int] | None = None  # measurements not yet in the tallies
+        self.kept = (
+            [] if self.stored[0].configurations is None else [self._joined("configurations")]
+        )
+
+        numbers = np.arange(effort.chains, dtype=np.uint32)
+        streams = [
+            chain_words(np.array(one.setup["key"], np.uint32), numbers) for one in self.stored
+        ]
+        leaves = list(zip(*(jax.tree.leaves(job[:2]) for job in jobs), varies, strict=True))
+        own = tuple(np.repeat(each, effort.chains, 0) if on else None for *each, on in leaves)
+        shared = tuple(None if on else each[0] for *each, on in leaves)
+        structure = jax.tree.structure(jobs[0][:2])
+        self.chains = fleet.place(Chains(np.concatenate(streams), shared, own, structure))  # type: ignore[arg-type]
+        hot = np.tile(effort.hot(numbers), len(jobs))
+        self.states = fleets.start(fleet.mesh, self.chains, fleet.spread(hot))
+        if self.stored[0].states:
+            stored = map(np.concatenate, zip(*(one.states for one in self.stored), strict=True))
+            self.states = fleet.spread(jax.tree.unflatten(jax.tree.structure(self.states), stored))
+
+        row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
+        self.capacity = int(np.clip(_CHUNK_BYTES // (row * len(jobs)), 1, 2048))
+        self.block = max(_BLOCK_BYTES // row, 1)
+        self.runner = fleets.chunk_runner(fleet.mesh, self.layout, self.capacity)
+        # Compile now, so that it is timed as setup.
+        jax.block_until_ready(self.runner(self.chains, self.states, np.uint32(0), np.uint32(0)))
+
+    def _joined(self, name: str) -> np.ndarray:
+        return np.concatenate([getattr(record, name) for record in self.stored])
+
+    def _each(self, array: np.ndarray, axis: int = 0) -> list[np.ndarray]:
+        return np.split(array, len(self.stored), axis)
+
+    def launch(self, first: int, count: int) -> Any:
+        """Start `count` sweeps, and return what `finish` needs."""
+        self.states, results = self.runner(
+            self.chains, self.states, np.uint32(first), np.uint32(count)
+        )
+        return results, count
+
+    def add_up(self) -> None:
+        """The chunk before, while the devices run the next."""
+        if self.pending is None:
+            return
+        (results, count), self.pending = self.pending, None
+        rows, counters = (self.fleet.rows(each, count) for each in results)
+        starts = range(self.block, count, self.block)
+        with np.errstate(all="ignore"):
+            for number, own in enumerate(
+                zip(self._each(rows, 1), self._each(counters, 1), strict=True)
+            ):
+                blocks = zip(
+                    map(self._terms, np.split(own[0], starts)),
+                    np.split(own[1], starts),
+                    strict=True,
+                )
+                self.tallies[number] = extended(self.tallies[number], self.layout, blocks)
+
+    def _terms(self, rows: np.ndarray) -> np.ndarray:
+        rows = rows.astype(complex, copy=False)
+        unweighted = not self.layout.derivatives and np.all(rows[..., 0] == 1)
+        return rows if unweighted else self.layout.summands(rows)
+
+    def finish(self, launched: Any, measured: bool, keep: bool) -> None:
+        jax.block_until_ready(launched[0])
+        self.pending = launched if measured else None
+        if keep:
+            self.kept.append(self.fleet.collect(self.states.field)[:, None].copy())
+
+    def records(self, **changes: Any) -> list[Record]:
+        self.add_up()
+        states = self.fleet.collect(self.states)
+        self.kept = [np.concatenate(self.kept, axis=1)] if len(self.kept) > 1 else self.kept
+        leaves, fields = list(map(self._each, jax.tree.leaves(states))), self._each(states.field)
+        return [
+            dataclasses.replace(
+                record,
+                tally=self.tallies[number],
+                fields=fields[number],
+                configurations=self._each(self.kept[0])[number] if self.kept else None,
+                states=tuple(leaf[number] for leaf in leaves),
+                **changes,
+            )
+            for number, record in enumerate(self.stored)
+        ]
+
+
+def _differing(first: Job, second: Job) -> list[bool] | None:
+    """In which leaves two jobs differ; None if they cannot run side by side."""
+    (ours, structure), (theirs, other) = jax.tree.flatten(first[:2]), jax.tree.flatten(second[:2])
+    if structure != other or first.record.layout != second.record.layout:  # type: ignore[operator]
+        return None
+    found = []
+    for a, b in zip(ours, theirs, strict=True):
+        found.append(a is not b and not np.array_equal(a, b, equal_nan=True))
+        if (a.shape, a.dtype) != (b.shape, b.dtype) or (found[-1] and a.size > _SMALL):
+            return None
+    return found
+
+
+def _batch_size(job: Job, count: int, chains: int, devices: Sequence[Any]) -> int:
+    """A divisor of `count`, so that one compilation serves, and enough to fill the devices."""
+    sites = chains * job.sampler.model.volume * job.sampler.model.width
+    sizes = [size for size in range(1, count + 1) if count % size == 0]
+    least = next((size for size in sizes if size * chains >= len(devices)), count)
+    fitting = [size for size in sizes if size * sites <= _CPU_SITES or devices[0].platform != "cpu"]
+    return max(least, *fitting, 1)
+
+
+def batched(jobs: list[Job], effort: Effort, devices: Any) -> list[tuple[list[int], Batch]]:
+    """Batches, each with the numbers of its jobs."""
+    groups: list[tuple[list[int], np.ndarray]] = []
+    for number, job in enumerate(jobs):
+        for members, varies in groups:
+            if (differing := _differing(jobs[members[0]], job)) is not None:
+                members.append(number)
+                varies |= differing
+                break
+        else:
+            groups.append(([number], np.zeros(len(jax.tree.leaves(job[:2])), bool)))
+    found = []
+    for members, varies in groups:
+        size = _batch_size(jobs[members[0]], len(members), effort.chains, devices or jax.devices())
+        for numbers in np.reshape(members, (-1, size)).tolist():
+            batch = Batch([jobs[number] for number in numbers], varies.tolist(), effort, devices)
+            found.append((numbers, batch))
+    return found

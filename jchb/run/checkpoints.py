@@ -1,0 +1,142 @@
+"""A run's hold on its checkpoint, and the test of whether the file belongs to this run."""
+
+import contextlib
+import dataclasses
+import json
+import re
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from jchb._functions.signature import same_signature
+from jchb._text import warn
+from jchb.analysis.record import Record
+from jchb.run import storage
+from jchb.run.devices import Fleet
+from jchb.run.storage import CheckpointError
+
+_DERIVED = ("signatures", "singular", "not_holomorphic", "advice")
+_LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
+
+
+class Checkpoint(contextlib.ExitStack):
+    """Entering locks the file and reads its runs into `stored`. Without a path it does nothing."""
+
+    def __init__(self, path: Any, values: np.ndarray | None, fleet: Fleet) -> None:
+        super().__init__()
+        self.path: Any = None if path is None else storage.as_path(path)
+        self.values, self.fleet = values, fleet
+        self.stored: list[Record] = []
+
+    def __enter__(self) -> Self:
+        if self.path is None:
+            return self
+        if not self.path.parent.is_dir():
+            raise CheckpointError(
+                f"cannot write {self.path}: the folder {self.path.parent} does not exist"
+            )
+        with contextlib.ExitStack() as stack:
+            refusal = None
+            try:
+                if self.fleet.leads:
+                    stack.enter_context(storage.exclusive(self.path))
+            except CheckpointError as error:
+                refusal = error
+            if self.fleet.agree(refusal is not None)[0]:
+                raise refusal or CheckpointError(f"{self.path} is in use by another job")
+            self.stored = self._read() if storage.holds_something(self.path) else []
+            position = sum(one.warmed + one.tally.sweeps for one in self.stored[:1]) % 2**20
+            highest, lowest = self.fleet.agree(position, -position)
+            if highest != -lowest:
+                raise CheckpointError(
+                    f"the hosts see different files at {self.path}: use a shared folder"
+                )
+            self.push(stack.pop_all())
+        return self
+
+    def _read(self) -> list[Record]:
+        runs, values = storage.read(self.path)
+        if any(removed or not record.states for record, removed in runs):
+            raise CheckpointError(
+                f"{self.path} holds a result that cannot be continued; choose another path"
+            )
+        old, new = (
+            "a single run" if some is None else f"a scan of {[complex(v) for v in some]}"
+            for some in (values, self.values)
+        )
+        if old != new:
+            raise CheckpointError(
+                f"{self.path} holds {old}, and this is {new}; choose another path"
+            )
+        return [record for record, _ in runs]
+
+    def save(self, records: list[Record], must: bool = False) -> None:
+        """A failure in mid-run only warns: the last good file stands, and the work is in memory."""
+        failure = None
+        if self.fleet.leads:
+            try:
+                storage.write(self.path, [(record, ()) for record in records], self.values)
+            except OSError as error:
+                failure = error.strerror or str(error)
+        if self.fleet.agree(failure is not None)[0]:
+            message = f"cannot write {self.path}: {failure or 'it failed on the first host'}"
+            if must:
+                raise CheckpointError(message)
+            warn(f"{message}. The last checkpoint is intact, and the run goes on")
+
+
+def _differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict) and list(stored) == list(wanted):
+        return [
+            line
+            for key in wanted
+            for line in _differences(stored[key], wanted[key], f"{name} {key}")
+        ]
+    label = "key (seed)" if name == " key" else name.strip()
+    same = json.dumps(stored) == json.dumps(wanted) or stored == wanted  # NaN is NaN
+    return [] if same else [f"{label} is {stored} in the file and {wanted} here"]
+
+
+def _changed_functions(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
+    """By their signatures; a file that has none knows each function by one value."""
+
+    def listed(setup: dict[str, Any]) -> dict[str, Any]:
+        single = {"model": setup["model"]["fingerprint"], "observables": setup["observables"]}
+        found = setup["signatures"] if "signatures" in stored else single
+        return {"model": found["model"]} | {
+            f"observables {name}": value for name, value in found["observables"].items()
+        }
+
+    def same(old: Any, new: Any) -> bool:
+        if "signatures" in stored:
+            return old == new or (None not in (old, new) and same_signature(old, new))
+        # Constants are in the run's precision now, and were in float64 for that value.
+        relative, least = (1e-9, 1e-12) if stored["precision"] == "float64" else (1e-5, 1e-6)
+        return abs(complex(*old) - complex(*new)) <= relative * abs(complex(*old)) + least
+
+    old, new = listed(stored), listed(wanted)
+    changed = [name for name in new if name in old and not same(old[name], new[name])]
+    return [f"the function behind {name} has changed" for name in changed]
+
+
+def _identity(setup: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """What must be equal to continue `stored`, apart from the functions."""
+    found = {key: setup[key] for key in sorted(setup) if key not in _DERIVED}
+    found["model"] = {key: value for key, value in setup["model"].items() if key != "fingerprint"}
+    found["observables"] = list(setup["observables"])
+    if "signatures" not in stored:  # nor has it the settings that came with them
+        found["sampler"] = {k: v for k, v in setup["sampler"].items() if not _LATER.fullmatch(k)}
+    return found
+
+
+def resumed(path: Path, record: Record, setup: dict[str, Any]) -> Record:
+    """The stored run under today's description, if it is this run."""
+    old, new = record.setup, json.loads(json.dumps(setup))
+    differences = _differences(_identity(old, old), _identity(new, old))
+    if differences := _changed_functions(old, new) + differences:
+        raise CheckpointError(
+            f"{path} belongs to a run with other settings: {'; '.join(differences[:3])}. Use those "
+            "settings, or another path"
+        )
+    return dataclasses.replace(record, setup=setup)

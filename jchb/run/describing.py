@@ -1,0 +1,92 @@
+"""What a record holds beside its sums: what was run, and what only the sampler can say of it."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jchb._arrays import real_dtype
+from jchb._functions.signature import signature
+from jchb.analysis.effort import Effort
+from jchb.analysis.layout import Layout
+from jchb.analysis.record import Record, pair
+from jchb.analysis.result import Result
+from jchb.run.meter import Meter
+from jchb.run.observables import fingerprint, not_holomorphic
+from jchb.run.watch import describe_singular
+from jchb.samplers.base import Sampler
+
+
+def _plain(value: Any) -> Any:
+    """A sampler's settings as JSON, whatever kinds of number they hold."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, complex):
+        return pair(value)
+    if not isinstance(value, str | int | float | None):
+        raise TypeError(f"a sampler's settings() must hold numbers, text and lists, not {value!r}")
+    return value
+
+
+def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> dict[str, Any]:
+    """What was run, as JSON. Two runs with the same description and key are the same run."""
+    model, settings = sampler.model, _plain(sampler.settings())
+    if not {"method", "path"} <= set(settings):
+        raise ValueError('a sampler\'s settings() must name its "method" and its "path"')
+    real_fields = getattr(sampler, "real_fields", False)
+    spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in meter.extras}
+    return {
+        "model": {
+            "name": model.name,
+            "shape": list(model.shape),
+            "domain": str(model.domain),
+            "components": list(model.components),
+            "couplings": {
+                name: pair(value) for name, value in jax.device_get(model.named_couplings()).items()
+            },
+            "residuals": list(model.residuals),
+            "fingerprint": pair(model.fingerprint),
+        },
+        "sampler": settings,
+        "observables": {name: pair(fingerprint(f, model)) for name, f in meter.extras},
+        "signatures": {
+            "model": model.signature,
+            "observables": {name: signature(f) for name, f in meter.extras},
+        },
+        "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
+        "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
+        "advice": _plain(getattr(sampler, "advice", {})),
+        "layout": {
+            kind: [[name, list(shape)] for name, shape in getattr(layout, kind)]
+            for kind in ("observables", "checks", "counters")
+        },
+        "derivatives": meter.derivatives,
+        "wrt": meter.label,
+        "chains": effort.chains,
+        "warmup": effort.warmup,
+        "start": effort.start,
+        "precision": real_dtype().name,
+    }
+
+
+def with_findings(record: Record, sampler: Any) -> Record:
+    """Apply a user's own check. One that raises must not cost the run, so that is a finding too."""
+    if not (hasattr(sampler, "findings") and record.tally.sweeps):
+        return record
+    try:
+        found = sampler.findings(Result(dataclasses.replace(record, findings=())))
+        findings = [(bool(failed), str(reason)) for failed, reason in found or ()]
+    except Exception as error:
+        findings = [(False, f"The sampler's own check raised {type(error).__name__}: {error}")]
+    return dataclasses.replace(record, findings=tuple(findings))
+
+
+def with_truncation(record: Record, sampler: Any, meter: Meter) -> Record:
+    if not (meter.extras and hasattr(sampler, "truncation_bias")):
+        return record
+    bias = sampler.truncation_bias(meter.extras, record.fields[0])
+    return dataclasses.replace(record, truncation=bias)

@@ -1,0 +1,195 @@
+"""The one engine: a loop on the host over jitted chunks of sweeps, for one run or many in step."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
+from jchb._inputs import as_count, as_positive
+from jchb._limits import require_memory
+from jchb._text import warn
+from jchb.analysis.effort import Effort
+from jchb.analysis.record import Record
+from jchb.analysis.tally import MOST_BINS, empty_tally
+from jchb.models.base import Model
+from jchb.run import progress as bars
+from jchb.run import signals
+from jchb.run.batches import Job, batched
+from jchb.run.checkpoints import Checkpoint, resumed
+from jchb.run.describing import describe, with_findings, with_truncation
+from jchb.run.devices import Fleet
+from jchb.run.meter import Meter
+from jchb.samplers.base import Sampler
+
+
+def _next_length(seconds_per_sweep: float) -> int:
+    """A quarter of a second, so that Ctrl-C is prompt, but 32 sweeps if those take under 4 s.
+
+    Each chunk gets fresh work arrays, and on a large lattice that costs as much as two sweeps.
+    """
+    rate = 1 / max(seconds_per_sweep, 1e-9)
+    return int(max(0.25 * rate, min(4 * rate, 32), 1))
+
+
+def require_room(
+    model: Model, effort: Effort, fleet: Fleet, columns: int = 1, keep_every: int = 0
+) -> None:
+    """From the shapes alone, so that it can come before any set-up."""
+    field = model.volume * model.width * complex_dtype().itemsize
+    shared = model.volume * (12 * len(model.offsets) + 8)  # the tables of neighbours
+    # To save or to analyse, every device is sent the chains of all hosts.
+    gathered = fleet.chains * field * (fleet.hosts > 1)
+    device = fleet.each * 10 * field + 2 * shared + 2 * gathered
+    kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
+    bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * columns
+    host = fleet.chains * (field * (2 + kept) + bins)
+    cure = "Use fewer chains, a smaller lattice, smaller observables, or keep fewer configurations."
+    if fleet.device_bytes() is None:
+        host += device * len(fleet.mesh.local_devices)
+    else:
+        require_memory(device, "each device of this run", cure, fleet.device_bytes())
+    require_memory(host, "this run", cure)
+
+
+def _jobs(
+    samplers: list[Sampler],
+    meters: list[Meter],
+    keys: Sequence[Any],
+    effort: Effort,
+    every: int,
+    checkpoint: Checkpoint,
+) -> list[Job]:
+    jobs: list[Job] = []
+    layouts: dict[Any, Any] = {}
+    for number, (sampler, meter, words) in enumerate(zip(samplers, meters, keys, strict=True)):
+        stored = checkpoint.stored[number] if checkpoint.stored else None
+        if stored and not (stored.setup.get("singular") or {}).get("watched"):
+            meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
+        leaves, structure = jax.tree.flatten((sampler, meter))
+        kind = structure, *map(np.shape, leaves)
+        layout = layouts[kind] = layouts.get(kind) or meter.layout(sampler)
+        require_room(sampler.model, effort, checkpoint.fleet, layout.size, every)
+        setup = describe(sampler, meter, layout, effort)
+        setup |= {"key": np.asarray(words).tolist(), "keep_every": every}
+        nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
+        record = Record(
+            setup, empty_tally(effort.chains, layout), nothing, nothing if every else None
+        )
+        jobs.append(
+            Job(sampler, meter, resumed(checkpoint.path, stored, setup) if stored else record)
+        )
+    return jobs
+
+
+class _Runs:
+    """Batches that advance together, so that all have made the same sweeps at every save."""
+
+    def __init__(self, jobs: list[Job], effort: Effort, every: int, devices: Any) -> None:
+        self.jobs, self.effort, self.every = jobs, effort, every
+        self.batches = batched(jobs, effort, devices)
+        self.done = jobs[0].record.warmed + jobs[0].record.tally.sweeps
+        self.sampling = len(jobs) * jobs[0].record.seconds.get("sampling", 0.0)
+
+    @property
+    def left(self) -> int:
+        return max(self.effort.warmup + self.effort.sweeps - self.done, 0)
+
+    def advance(self, most: int) -> int:
+        """Run up to `most` sweeps, but not past the warm-up's end or a kept configuration."""
+        measured, batches = self.done - self.effort.warmup, [batch for _, batch in self.batches]
+        count = min(most, self.left if measured >= 0 else -measured, *(b.capacity for b in batches))
+        keeping = self.every and measured >= 0
+        count = min(count, self.every - measured % self.every) if keeping else count
+        launched = [batch.launch(self.done, count) for batch in batches]
+        for batch, results in zip(batches, launched, strict=True):
+            batch.add_up()
+            batch.finish(
+                results, measured >= 0, bool(keeping) and (measured + count) % self.every == 0
+            )
+        self.done += count
+        if not self.left:
+            for batch in batches:
+                batch.add_up()
+        return count
+
+    def records(self, setup: float) -> list[Record]:
+        """Each has an equal share of the time."""
+        seconds = {"setup": setup / len(self.jobs), "sampling": self.sampling / len(self.jobs)}
+        changes = {"interrupted": self.left > 0, "warmed": min(self.done, self.effort.warmup)}
+        found: dict[int, Record] = {}
+        for numbers, batch in self.batches:
+            found.update(zip(numbers, batch.records(**changes), strict=True))
+        return [
+            with_findings(dataclasses.replace(found[number], seconds=dict(seconds)), job.sampler)
+            for number, job in enumerate(self.jobs)
+        ]
+
+
+@standard()
+@without_mesh()
+def run(
+    samplers: list[Sampler],
+    keys: Sequence[Any],
+    effort: Effort,
+    make_meters: Callable[[list[Sampler]], list[Meter]],
+    *,
+    values: np.ndarray | None = None,
+    keep_every: int | None = None,
+    checkpoint: Any = None,
+    checkpoint_seconds: float = 30.0,
+    devices: Sequence[Any] | None = None,
+    progress: Any = None,
+) -> list[Record]:
+    """A record for each sampler, run with the words of its own key. `values` are those of a scan.
+
+    `progress` is as for `sample`, or a function that is told of the sweeps as they are made.
+    """
+    began = time.perf_counter()
+    if is_traced((keys, samplers)):
+        raise TypeError("this runs on the host: under jit, vmap or grad use jchb.expectation")
+    samplers = jax.device_get(samplers)  # from wherever the caller's mesh put them
+    every = 0 if keep_every is None else as_count(keep_every, "keep_every")
+    interval = as_positive(checkpoint_seconds, "checkpoint_seconds")
+    devices = None if devices is None else list(devices)
+    fleet = Fleet(len(samplers) * effort.chains, devices)
+    require_room(samplers[0].model, effort, fleet, 1, every)
+    with contextlib.ExitStack() as stack:
+        with signals.preemptible():
+            file = stack.enter_context(Checkpoint(checkpoint, values, fleet))
+            jobs = _jobs(samplers, jax.device_get(make_meters(samplers)), keys, effort, every, file)
+            if (held := jobs[0].record.tally.sweeps) > effort.sweeps:
+                warn(f"{file.path} already holds {held} sweeps; all are used")
+            runs = _Runs(jobs, effort, every, devices)
+        preparing, length, stop = time.perf_counter() - began, 1, False
+        received, saving = stack.enter_context(signals.deferred()), bool(file.path and runs.left)
+        if saving:
+            file.save(runs.records(preparing), must=True)
+        advance = stack.enter_context(bars.shown(progress, runs.done, runs.done + runs.left))
+        saved = time.perf_counter()
+        while runs.left and not stop:
+            tick = time.perf_counter()
+            count = runs.advance(length)
+            now = time.perf_counter()
+            runs.sampling += now - tick
+            advance(count)
+            taken, waited, stop = fleet.agree(now - tick, now - saved, bool(received))  # type: ignore[assignment]
+            length = min(_next_length(taken / count), 16 * length)
+            if saving and waited >= interval and runs.left and not stop:
+                file.save(runs.records(preparing))
+                saved = time.perf_counter()
+        records = runs.records(preparing)
+        if saving:  # before the slow part of the analysis, which must not lose the run
+            file.save(records)
+        records = [with_truncation(one, *job[:2]) for one, job in zip(records, jobs, strict=True)]
+        if saving and any(record.truncation for record in records):
+            file.save(records)
+    if not records[0].tally.sweeps:
+        raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
+    if records[0].interrupted:
+        warn(f"interrupted after {records[0].tally.sweeps} of {effort.sweeps} sweeps")
+    return records

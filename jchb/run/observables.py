@@ -1,0 +1,95 @@
+"""Users' observables: checked, frozen, and known by what they compute."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import complex_dtype, on_host, standard
+from jchb._functions.frozen import Frozen
+from jchb._functions.holomorphy import cauchy_riemann, spoilers
+from jchb.models.base import Model, probe_field
+
+Observable = Callable[[Array], Any]
+
+
+def default_names(model: Model) -> list[str]:
+    names: list[str] = []
+    field = jax.ShapeDtypeStruct(model.field_shape, complex_dtype())
+    jax.eval_shape(lambda model, field: names.extend(model.observables(field)), model, field)
+    return names
+
+
+def checked_value(name: str, function: Observable, field: Array) -> Array:
+    value = function(field)
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"the observable {name!r} returned a dict. Give each entry a function of its own, or "
+            "stack them with jnp.stack"
+        )
+    try:
+        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        hint = "None: is a `return` missing?" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"the observable {name!r} must return a number or an array, not {hint}")
+    if not array.size:
+        raise ValueError(f"the observable {name!r} returned an empty array, of shape {array.shape}")
+    return array
+
+
+def _of_list(name: str, function: Observable, fields: list[Array], _couplings: Any) -> Array:
+    return checked_value(name, function, fields[0])
+
+
+def frozen_observables(model: Model, observables: Any) -> tuple[tuple[str, Frozen], ...]:
+    extras = {} if observables is None else observables
+    if not isinstance(extras, Mapping) or not all(
+        isinstance(name, str) and name and callable(function) for name, function in extras.items()
+    ):
+        raise TypeError('observables must map names to functions of the field: {"m": jnp.mean}')
+    taken = set(extras) & set(default_names(model)) if extras else set()
+    if taken:
+        raise ValueError(f"{min(taken)!r} is already a default observable: choose another name")
+    shapes = [model.field_shape]
+    return tuple(
+        (name, Frozen(functools.partial(_of_list, name, f), shapes, (), f"the observable {name!r}"))
+        for name, f in extras.items()
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _value(function: Frozen, field: Array) -> Array:
+    return function([field])
+
+
+def fingerprint(function: Frozen, model: Model) -> complex:
+    """One value of the function, by which older checkpoints know it."""
+    with on_host(), np.errstate(all="ignore"):
+        values = np.ravel(_value(function, probe_field(model)))
+        return complex(np.nan_to_num(values @ np.cos(np.arange(len(values)))))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@standard()
+def _smooth_at(function: Frozen, point: Array, direction: Array) -> Array:
+    return cauchy_riemann(lambda field: function([field]), point, direction)
+
+
+def not_holomorphic(function: Frozen, model: Model) -> str | None:
+    """What makes an observable depend on more than the complex weight, if anything does."""
+    program = function.program()
+    if program.of_kind("step") or (program.varies and program.dtype.kind != "c"):
+        return spoilers(program)
+    if not program.of_kind("kink"):
+        return None
+    # What is only clipped somewhere is smooth elsewhere, so look at several sizes.
+    point, direction = (probe_field(model, turn).astype(complex_dtype()) for turn in (1, 0.7))
+    sizes = (1, -1, 0.1, 3j, 10, -10)
+    smooth = all(_smooth_at(function, size * point, direction) for size in sizes)
+    return None if smooth else spoilers(program)

@@ -1,0 +1,73 @@
+"""`jchb.sample`: one run of the engine."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jchb._inputs import as_count
+from jchb._random import key_words
+from jchb.analysis.effort import WARMUP, checked_effort
+from jchb.analysis.result import Result
+from jchb.run import engine, storage
+from jchb.run.meter import Meter, checked_sampler, differentiating, meters_for
+from jchb.run.observables import Observable
+from jchb.samplers.base import Sampler
+
+
+def sample(
+    key: Array,
+    sampler: Sampler,
+    *,
+    chains: int = 20,
+    sweeps: int = 10_000,
+    warmup: int = WARMUP,
+    start: str = "mixed",
+    observables: Mapping[str, Observable] | None = None,
+    derivatives: int = 0,
+    wrt: str = "beta",
+    keep_every: int | None = None,
+    checkpoint: storage.PathLike | None = None,
+    checkpoint_seconds: float = 30.0,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run independent chains across the devices, and return estimates with a verdict.
+
+    Args:
+        sweeps: measured sweeps for each chain; `warmup` more come first.
+        start: "hot", "cold", or "mixed" for half of each, which lets the verdict compare them.
+        observables: further holomorphic functions of the field, by name; scalars or arrays.
+        derivatives: 1 or 2, to measure derivatives in the coupling `wrt` too.
+        keep_every: store every so many configurations. Otherwise memory does not grow with sweeps.
+        checkpoint: a file, saved every `checkpoint_seconds` and at the end. The same call resumes
+            from it to the same bits; one with more sweeps extends the run.
+        progress: on standard error; by default, only in a terminal or a notebook. Elsewhere it is
+            a plain line now and then.
+
+    Ctrl-C returns the result so far, with `interrupted` set. SIGTERM saves and then takes effect.
+    """
+    sampler, effort = checked_sampler(sampler), checked_effort(chains, sweeps, warmup, start)
+    derivatives = as_count(derivatives, "derivatives", least=0)
+    if derivatives > 2:
+        raise ValueError("sample measures up to 2 derivatives; jchb.expectation has any order")
+    if derivatives and np.ndim(sampler.model.coupling(wrt)):
+        raise ValueError(f"{wrt} is an array: differentiate jchb.expectation for its gradient")
+
+    def meters(samplers: list[Sampler]) -> list[Meter]:
+        (meter,) = meters_for(samplers, observables)
+        return [differentiating(meter, derivatives, wrt, {wrt: 1.0}) if derivatives else meter]
+
+    (record,) = engine.run(
+        [sampler],
+        [key_words(key)],
+        effort,
+        meters,
+        keep_every=keep_every,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+        devices=devices,
+        progress=progress,
+    )
+    return Result(record)

@@ -1,0 +1,73 @@
+"""Each sweep looks whether the fields meet a pole or a cut of a user's function."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import pytree, static
+from jchb._functions import singular
+from jchb._functions.frozen import Frozen
+from jchb._functions.holomorphy import spoilers
+from jchb._functions.singular import SINGULAR
+from jchb.analysis.exposure import ACTION, CLEARED, counter_of
+from jchb.models.profile import Profile, profile
+from jchb.models.singular import NEAR
+from jchb.samplers.base import Info, Sampler
+
+
+@pytree
+class Watch:
+    profile: Profile
+    observables: tuple[tuple[str, Frozen], ...] = static()
+    integrates_action: bool = static()  # whether `action` is measured on the real axis
+
+    def added_to(self, info: Info, model: Any, field: Array, table: Array) -> Info:
+        counters, checks = dict(info.counters), dict(info.checks)
+        if model.singular:
+            counters[ACTION] = jnp.stack(model.encounter(field, table, self.profile))
+            checks[CLEARED] = model.cleared_residuals(field, table)
+        reach = NEAR * jnp.broadcast_to(self.profile.deviation, field.shape)
+        points = tuple([point] for point in singular.probes(field, reach))
+        for name, function in self.observables:
+            met = singular.encounter(function.program(), points)
+            counters[counter_of(name)] = met.pole | met.cut
+        return Info(info.weight, counters, checks)
+
+
+def _singular(sampler: Sampler, extras: Any) -> tuple[tuple[str, Frozen], ...]:
+    if getattr(sampler, "real_fields", False):
+        return ()
+    return tuple((name, f) for name, f in extras if f.program().of_kind(*SINGULAR))
+
+
+def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch | None:
+    """None if the action and the observables are entire."""
+    model: Any = sampler.model
+    observables = _singular(sampler, extras)
+    if not (model.singular or observables):
+        return None
+    # A conditional average has poles where its norm vanishes, which only the heat bath watches.
+    conditionals = not model.offsets or getattr(sampler, "draws_conditionals", False)
+    complex_fields = not getattr(sampler, "real_fields", False)
+    integrates = model.singular and model.singular_on_site and conditionals and complex_fields
+    return Watch(profile(model), observables, bool(integrates))
+
+
+def describe_singular(sampler: Sampler, extras: Any, watch: Watch | None, wrt: Any) -> Any:
+    """Plain values for a run's setup, from which `exposure` works."""
+    model: Any = sampler.model
+    names = [name for name, _ in _singular(sampler, extras)]
+    if not (model.singular or names):
+        return None
+    slopes = [model.singular_in(name) for name in wrt if model.singular]
+    steps = model.singular and model.program.of_kind("step")
+    return {
+        "watched": watch is not None,
+        "action": model.singular,
+        "steps": spoilers(model.program) if steps else "",
+        "integrates_action": watch is not None and watch.integrates_action,
+        "observables": names,
+        "wrt_moves": any(moves for moves, _ in slopes),
+        "wrt_singular": any(singular for _, singular in slopes),
+    }

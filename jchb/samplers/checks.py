@@ -1,0 +1,62 @@
+"""How a sampler takes part in the verdict on its own runs."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+SUSPECT_PULL, FAILED_PULL = 3.5, 6.0
+# No method is the cure for another: which is better depends on the model and the coupling.
+COMPARE = (
+    "Compare with jchb.reweighting or jchb.exact on a smaller lattice, and prefer another method "
+    "only if its own verdict is ok."
+)
+
+
+class Finding(NamedTuple):
+    """One reason for a verdict: "failed" if `failed`, else "suspect"."""
+
+    failed: Any
+    reason: str
+
+
+class Examiner:
+    """The checks and the advice of one method.
+
+    It knows a run by what the run recorded. So it also judges a loaded file, and a user's sampler
+    that wraps the method and passes its records on. `evidence` is an `analysis.Evidence`.
+    """
+
+    residual_advice: str  # for when the Schwinger-Dyson equations are violated
+    judged: tuple[str, ...] = ()  # the entries of `Info.checks` that `findings` sees to
+    vanishing: tuple[str, ...] = ()  # those of them that `expectation` tests against zero
+    # Whether fields that stay real sample the real axis itself, and then feel jumps of the weight.
+    # The heat bath's atoms can be real too, but they match only the low moments.
+    samples_axis = feels_jumps = False
+
+    def recognises(
+        self, counters: Mapping[str, tuple[int, ...]], checks: Mapping[str, Any]
+    ) -> bool:
+        """From the shapes of what a sweep reports, by name."""
+        raise NotImplementedError
+
+    def breakdown(self, evidence: Any) -> Finding | None:
+        """Why the chains are broken, if the method knows better than the general check."""
+        return None
+
+    def findings(self, evidence: Any, intact: bool) -> Iterator[Finding]:
+        """`intact` is False if the chains are broken, and their statistics mean nothing."""
+        return iter(())
+
+    def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
+        """A bound on the bias, in units of an observable's fluctuation at one site. Traceable."""
+        return 0.0
+
+    def summary(self, fractions: Mapping[str, Any]) -> dict[str, Any]:
+        """Attributes of the result. Traceable."""
+        return {}
+
+    def diagnostics(self, evidence: Any) -> dict[str, Any]:
+        return {}
+
+    def notes(self, evidence: Any) -> list[str]:
+        """Lines for the printed result."""
+        return []

@@ -1,0 +1,14 @@
+"""The examiners of jchb's own methods. A new method adds its own here."""
+
+from typing import Any
+
+from jchb.samplers.checks import Examiner
+from jchb.samplers.heat_bath.checks import HeatBathExaminer
+from jchb.samplers.langevin.checks import LangevinExaminer
+from jchb.samplers.reweighting.checks import ReweightingExaminer
+
+_EXAMINERS = HeatBathExaminer(), LangevinExaminer(), ReweightingExaminer()
+
+
+def examiners_for(layout: Any) -> list[Examiner]:
+    return [one for one in _EXAMINERS if one.recognises(dict(layout.counters), dict(layout.checks))]

@@ -1,0 +1,65 @@
+"""The heat bath's part in the verdict: updates that were not exact, and unmatched moments."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jchb.samplers.checks import Examiner, Finding
+
+SOFTENED_BIAS = 0.8  # in the units of `Domain.skip_bias`, and also twice what is seen
+_POLES = (
+    "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
+    "with jchb.langevin."
+)
+
+
+class HeatBathExaminer(Examiner):
+    residual_advice = "Try a lazier schedule, a weaker coupling, or a longer warm-up."
+
+    def recognises(self, counters: Mapping[str, Any], checks: Mapping[str, Any]) -> bool:
+        return any(counters.get(name) == () for name in ("outside", "unrepresentable", "softened"))
+
+    def summary(self, fractions: Mapping[str, Any]) -> dict[str, Any]:
+        skipped = fractions.get("outside", 0.0) + fractions.get("unrepresentable", 0.0)
+        return {"skipped_fraction": skipped, "softened_fraction": fractions.get("softened", 0.0)}
+
+    def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
+        skipped, softened = self.summary(fractions).values()
+        return domain.skip_bias * skipped + SOFTENED_BIAS * softened
+
+    def notes(self, evidence: Any) -> list[str]:
+        skipped, softened = self.summary(evidence.fractions).values()
+        return [f"fraction of updates skipped: {skipped:.2g}, softened: {softened:.2g}"]
+
+    def findings(self, evidence: Any, intact: bool) -> Iterator[Finding]:
+        if intact:
+            yield from _truncation(evidence)
+        skipped, softened = self.summary(evidence.fractions).values()
+        harm, outside = self.harm(evidence.domain, evidence.fractions), evidence.fraction("outside")
+        worst, culprit = evidence.bias_in_errors(harm)
+        if worst > 2 or harm > 0.05:
+            cures = evidence.record.setup.get("advice", {})
+            advice = _POLES.format(cures.get("poles", "a lazier schedule"))
+            if evidence.domain.skip_bias * outside > harm / 2 and softened < outside:
+                advice = cures.get("outside", advice)
+            yield Finding(worst > 20 or harm > 0.05, (
+                f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
+                f"which may bias {culprit} by {worst:.1f} errors. {advice}"
+            ))  # fmt: skip
+
+
+def _truncation(evidence: Any) -> Iterator[Finding]:
+    for name, bias in evidence.record.truncation.items():
+        if bias == math.inf:
+            yield Finding(False, (
+                f"How much the table's atoms bias the observable {name} could not be estimated. "
+                "Compare with update=jchb.samplers.fft()."
+            ))  # fmt: skip
+        elif bias > np.max(abs(evidence.reported.error[evidence.columns()[name]])):
+            yield Finding(False, (
+                f"The observable {name} depends on higher moments of a site than the table's atoms "
+                f"match, which may bias it by {bias:.1g}. Raise the table's order, or use "
+                "update=jchb.samplers.fft()."
+            ))  # fmt: skip

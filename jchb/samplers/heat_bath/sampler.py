@@ -1,0 +1,111 @@
+"""The complex heat bath: a schedule, over a site update, from a representation."""
+
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import pytree, real_dtype, standard, static
+from jchb.lattice import colouring, wavefronts
+from jchb.models.base import Model, checked_model
+from jchb.models.profile import Profile, profile, rotation
+from jchb.samplers.base import Info, State, initial_field, sweep_method
+from jchb.samplers.heat_bath.cache import cached
+from jchb.samplers.heat_bath.direct import DirectUpdate
+from jchb.samplers.heat_bath.fft import fft
+from jchb.samplers.heat_bath.harmonic_table import harmonic_table
+from jchb.samplers.heat_bath.shift import shift
+from jchb.samplers.heat_bath.table import table
+from jchb.samplers.heat_bath.truncation import truncation_bias
+from jchb.samplers.neighbours import Gathers, Slices
+from jchb.samplers.schedules import Plan, Schedule, coloured, lay_out, lazy
+from jchb.samplers.sweep import LAZY_BITS, SiteUpdate, Sweep, lazy_threshold, way_for
+
+# The default is the first that `suits` the model. Each has `bind(model, memo)`, giving an update.
+_TUNED: tuple[Any, ...] = shift(), DirectUpdate, harmonic_table(), table()
+
+
+@pytree
+class HeatBath:
+    model: Model
+    update: SiteUpdate
+    plan: Plan
+    probability: Array
+    profile: Profile
+    way: Gathers | Slices
+    order: str = static()
+    stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
+
+    draws_conditionals = True
+    truncation_bias = truncation_bias
+
+    @property
+    def advice(self) -> dict[str, str]:
+        return getattr(self.update, "advice", {})
+
+    def stepper(self) -> Sweep:
+        return Sweep(self.model, self.update, self.way, self.probability)
+
+    @jax.jit(static_argnames="start")
+    def init(self, key: Array, start: str = "hot") -> State:
+        return State(initial_field(key, self.model, self.profile, start))
+
+    @sweep_method
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        return self.stepper().once(key, state)
+
+    def settings(self) -> dict[str, Any]:
+        probability = int(lazy_threshold(self.probability)) / 2**LAZY_BITS
+        own = {"order": self.order, "probability": probability}
+        if self.stages:
+            own["stages"] = self.stages
+        update = {
+            f"update_{key}" if key in (*own, "method") else key: value
+            for key, value in self.update.settings().items()
+        }
+        return {"method": "heat-bath", **update, **own}
+
+
+@jax.jit
+def default_probability(model: Model, deviation: Array) -> Array:
+    """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability.
+
+    Damping also narrows the cloud of sources b. With few neighbours that cloud reaches the zeros
+    of the conditional's norm first, and its width goes as the square root of their number.
+    """
+    turn = rotation(model, deviation)
+    width = turn / max(len(model.offsets), 1) ** 0.5
+    return jnp.minimum(
+        jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3])),
+        jnp.interp(width, jnp.array([0.35, 0.42, 0.5]), jnp.array([1.0, 0.6, 0.3])),
+    )
+
+
+@standard()
+def heat_bath(model: Model, *, update: Any = None, schedule: Schedule | None = None) -> HeatBath:
+    """The complex heat bath: `schedule`, over the site `update`; both are in `jchb.samplers`.
+
+    By default the update is the fastest that the model allows, and the schedule is coloured, and
+    lazier the stronger the imaginary coupling. A table is built once for each potential and cached
+    in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is a pure pytree.
+    """
+    plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
+    if update is None:
+        update = next((recipe for recipe in _TUNED if recipe.suits(model)), fft())
+    if hasattr(update, "bind"):
+        update = update.bind(model, cached)
+    if not (callable(update) and hasattr(update, "settings")):
+        raise TypeError(f"expected a site update, such as jchb.samplers.table(), not {update!r}")
+    shape = profile(model)
+    if schedule is None:
+        damps = getattr(update, "damps", False)
+        damped = 1.0 if damps else default_probability(model, shape.deviation)
+        schedule = lazy(coloured(), damped)
+    probability = jnp.asarray(schedule.probability, real_dtype())
+    way = way_for(plan, model, update)
+    own = getattr(schedule.stages, "func", schedule.stages) not in (colouring, wavefronts)
+    stages = f"{zlib.crc32(np.asarray(plan.slots, '<i4').tobytes()):08x}" if own else ""
+    return HeatBath(model, update, plan, probability, shape, way, schedule.name, stages)

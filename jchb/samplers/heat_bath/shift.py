@@ -1,0 +1,66 @@
+"""The exact update of the Gaussian model, with under-relaxation."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import is_traced, materialised, pytree, real_dtype
+from jchb._inputs import as_positive
+from jchb._random import normal
+from jchb.models.base import Model, Neighbours
+from jchb.models.gaussian import Gaussian
+from jchb.models.hopping import softest_mode
+from jchb.samplers.heat_bath.alias import Memo
+from jchb.samplers.sweep import Draw, Noise
+
+
+@pytree
+class ShiftUpdate:
+    relaxation: Array
+
+    damps = True  # better than a lazy schedule would
+
+    def __call__(
+        self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
+    ) -> Draw:
+        rate, mean = self.relaxation, -materialised(model.source(component, site, neighbours)) / 2
+        return Draw(
+            site + rate * (mean - site) + jnp.sqrt(rate * (2 - rate) / 2) * normal(noise.word)
+        )
+
+    def settings(self) -> dict[str, Any]:
+        return {"path": "exact shift", "relaxation": float(f"{self.relaxation:.5g}")}
+
+
+@dataclasses.dataclass(frozen=True)
+class ShiftRecipe:
+    relaxation: Any
+
+    def suits(self, model: Model) -> bool:
+        return isinstance(model, Gaussian)
+
+    def bind(self, model: Any, memo: Memo) -> ShiftUpdate:
+        if not self.suits(model):
+            raise ValueError("the exact shift is for jchb.gaussian; leave `update` out")
+        if self.relaxation is not None:
+            return ShiftUpdate(jnp.asarray(self.relaxation, real_dtype()))
+        mass, turn = 1 + softest_mode(model.shape, model.beta), len(model.shape) * model.beta.imag
+        if all(length % 2 == 0 for length in model.shape):
+            # Young's theory for two colours: stable if (1 − mass)² + (turn·ω/(2 − ω))² < 1.
+            ratio = 0.6 * jnp.sqrt(mass * (2 - mass)) / (abs(turn) + 1e-9)
+            return ShiftUpdate(jnp.minimum(1, 2 * ratio / (1 + ratio)).astype(real_dtype()))
+        # Otherwise, a quarter of the limit for simultaneous updates, which small steps approach.
+        return ShiftUpdate(jnp.minimum(1, 0.5 * mass / (turn**2 + 1e-9)).astype(real_dtype()))
+
+
+def shift(relaxation: Any = None) -> ShiftRecipe:
+    """φ ← (1 − ω)·φ − ω·β·φ̂/2 + √(ω(2 − ω)/2)·ξ, with ξ standard normal: exact for 0 < ω < 2.
+
+    ω = 1 is the paper's update. By default ω falls as Im β grows, so that the default order
+    converges at any β for which the integral does.
+    """
+    if relaxation is not None and not is_traced(relaxation):
+        relaxation = as_positive(relaxation, "relaxation", 1.999)
+    return ShiftRecipe(relaxation)

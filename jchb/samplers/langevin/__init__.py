@@ -1,0 +1,1 @@
+"""Complex Langevin: its sampler, what it records, and its checks."""

@@ -1,0 +1,62 @@
+"""What must be recorded to tell whether complex Langevin converged to the right answer."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import real_dtype, sums
+from jchb.models.base import Model, Neighbours
+from jchb.models.profile import Profile
+
+DRIFT_EDGES = 2.0 ** (np.arange(-16, 80) / 4)  # the histogram has a bin below and one above these
+CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
+_CYCLE_SITES, _CYCLE_POINTS = 2, 96
+
+
+def largest(force: Array) -> Array:
+    return jnp.sqrt(jnp.max(force.real**2 + force.imag**2))
+
+
+def drift_histogram(force: Array) -> Array:
+    """A 1 in the bin of the largest |∂S/∂φ|. Its tail must fall faster than any power."""
+    # A copy: JAX remembers a constant array's precision, even after float64 is switched off.
+    found = jnp.sum(largest(force) >= DRIFT_EDGES.astype(real_dtype()))
+    return (found == jnp.arange(len(DRIFT_EDGES) + 1)).astype(real_dtype())
+
+
+def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -> Array:
+    """⟨θ(height ≤ Y)·Lf⟩ for Y in CUTOFFS, with L = Σ(∂ − ∂S)∂. It must tend to 0 as Y grows."""
+
+    def at_site(site: Array, neighbours: Neighbours) -> list[Array]:
+        def bend() -> Array:
+            slope = jax.jacfwd(model.site_force, holomorphic=True)(site, neighbours)
+            return jnp.diagonal(slope) if model.components else slope
+
+        force = model.site_force(site, neighbours)
+        term, height = model.domain.boundary(site, neighbours, force, bend, profile.deviation)
+        return [jnp.mean(jnp.where(height <= cutoff, term, 0)) for cutoff in CUTOFFS.tolist()]
+
+    return jnp.stack(sums(model.at_sites(at_site, field, table))) / model.volume
+
+
+def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) -> Array:
+    """∫ exp(−S(x))·(f(φ) − f(x)) dx over one variable's real axis, for two functions f.
+
+    Schwinger-Dyson equations hold on every contour between valleys of the action, and Langevin can
+    settle on the wrong one. These average to zero only on the real axis.
+    """
+    flat = field.reshape(model.volume, *model.components)
+    terms = []
+    for component in range(model.width):
+        x = profile.grid(component, _CYCLE_POINTS, model.domain)
+        peak = profile.peak.ravel()[component]
+        for site in np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(int)):
+            at = component, flat[site], [flat[row[site]] for row in table]
+            # Any entire factor will do to keep the weights near 1; one with poles would not.
+            weights = jnp.exp(model.regular.restricted(*at)(peak) - model.restricted(*at)(x))
+            value = flat[site].ravel()[component]
+            terms.append(
+                jnp.stack([jnp.mean(weights * (f(value) - f(x))) for f in model.domain.waves])
+            )
+    return jnp.mean(jnp.stack(terms), axis=0)

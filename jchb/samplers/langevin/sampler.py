@@ -1,0 +1,174 @@
+"""Complex Langevin: dφ = −∂S/∂φ·dt + √2·dW, with real noise."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard, static
+from jchb._inputs import as_choice, as_positive
+from jchb._random import key_words, normal, per_chain, threefry
+from jchb.models.base import Model, checked_model
+from jchb.models.profile import Profile, profile
+from jchb.samplers.base import Info, initial_field, sweep_method, unit_weight
+from jchb.samplers.langevin import records
+from jchb.samplers.schedules import neighbour_table
+
+_ORDER = {"second-order": 2, "euler": 1}
+_MOST_STEPS = 1000  # times the nominal number in a sweep; a chain that needs more has run away
+
+
+class LangevinState(NamedTuple):
+    field: Array  # NaN once the chain has run away
+    offset: Array  # the half step of noise by which the measured field leads the walk
+
+
+@pytree
+class Langevin:
+    model: Model
+    table: Array
+    profile: Profile
+    step_size: Array
+    span: Array
+    gentle: Array  # a drift above this shortens the step in proportion
+    roughness: Array  # times stepᵖ: the bias, in units of an observable's fluctuation at one site
+    scheme: str = static()
+
+    @property
+    def order(self) -> int:
+        """The power of the step in the bias of an average."""
+        return _ORDER[self.scheme]
+
+    @jax.jit(static_argnames="start")
+    def init(self, key: Array, start: str = "hot") -> LangevinState:
+        field = initial_field(key, self.model, self.profile, start)
+        return LangevinState(field, jnp.zeros_like(field.real))
+
+    def _length(self, force: Array, left: Array) -> Array:
+        """Equal steps to the end of the sweep, so that measurements are evenly spaced in time."""
+        longest = self.step_size / jnp.maximum(1, records.largest(force) / self.gentle)
+        return left / jnp.maximum(jnp.ceil(left / longest - 1e-3), 1)
+
+    @sweep_method
+    def step(self, key: Array, state: LangevinState) -> tuple[LangevinState, Info]:
+        words, shape = key_words(key), self.model.field_shape
+        sites = jax.lax.iota(jnp.uint32, self.model.volume * self.model.width).reshape(shape)
+        budget = _MOST_STEPS * jnp.ceil(self.span / self.step_size)
+        table = per_chain(self.table, words)
+
+        def noise(count: Array) -> Array:
+            word = threefry(words, count, sites)[0]
+            if self.scheme == "euler":
+                return normal(word)
+            # ±√3 or 0, with odds 1:1:4, has a normal's first five moments: enough for order 2.
+            sixth, one = jnp.uint32(2**32 // 6), jnp.asarray(3**0.5, real_dtype())
+            return jnp.where(word < sixth, one, jnp.where(word > ~sixth, -one, 0))
+
+        def advance(carry: Any) -> Any:
+            walk, force, kick, left, count = carry
+            step = self._length(force, left)
+            # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
+            if self.scheme != "euler":
+                ahead = materialised(walk + jnp.sqrt(step / 2) * kick)
+                force = materialised(self.model.force(ahead, table))
+            walk = walk - step * force + jnp.sqrt(2 * step) * kick
+            if self.scheme == "euler":
+                force = self.model.force(walk, table)
+            return walk, force, noise(count + 1), left - step, count + 1
+
+        def go_on(carry: Any) -> Array:
+            return (carry[3] > 0) & (carry[4] < budget)
+
+        first = self.model.force(state.field, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
+        walk, force, kick, left, count = jax.lax.while_loop(
+            go_on, advance, (state.field - state.offset, *first)
+        )
+        offset = (self.order - 1) * jnp.sqrt(self._length(force, self.span) / 2) * kick
+        lost = ~(left == 0) | ~jnp.isfinite(records.largest(force))
+        field = jnp.where(lost, jnp.nan, walk + offset)
+        counters = {
+            "runaway": lost.astype(real_dtype()),
+            "steps": count.astype(real_dtype()),
+            "step_bias": self.roughness * (self.span / count) ** self.order,
+            "drift": records.drift_histogram(force),
+        }
+        checks = {
+            "boundary": records.boundary_terms(self.model, field, table, self.profile),
+            "cycle": records.cycle_residuals(self.model, field, self.table, self.profile),
+        }
+        return LangevinState(field, offset), Info(unit_weight(), counters, checks)
+
+    def settings(self) -> dict[str, Any]:
+        numbers = {"step": float(f"{self.step_size:.6g}"), "span": float(f"{self.span:.6g}")}
+        return {"method": "langevin", "path": self.scheme, **numbers}
+
+
+@jax.jit
+def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
+    """A typical ∂²S/∂φ² and ∂⁴S/∂φ⁴ of one variable, in a uniform field.
+
+    Where a probe hits a zero of the weight, the regular part of the action stands in.
+    """
+    model, peak = jax.lax.stop_gradient(model), shape.peak + 0j
+    steps = jnp.array([-1.5, -0.5, 0, 0.5, 1.5])
+
+    def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+    def one(model: Model, component: int, site: Array) -> Array:
+        def action(x: Array) -> Array:
+            value = site.at[component].set(x) if model.components else x
+            return model.site_action(value, [site] * len(model.offsets))
+
+        second = slope(slope(jnp.vectorize(action)))
+        centre, width = site.ravel()[component], shape.deviation.ravel()[component]
+        fourth = jnp.mean(abs(slope(slope(second))(centre + width * steps)))
+        return jnp.stack([jnp.maximum(width**-2, abs(second(centre))), fourth])
+
+    def largest(model: Model, site: Array) -> Array:
+        return jnp.stack([one(model, c, site) for c in range(model.width)]).max(axis=0)
+
+    found = largest(model, peak)
+    if model.singular:
+        regular = largest(model.regular, peak)
+        found = jnp.where(found < 1e6 * (1 + regular), found, regular + jnp.array([2, 8]))
+    stiffness, fourth = found
+    if shape.wells is not None:
+        in_wells = jax.vmap(lambda site: largest(model.regular, site))(shape.wells.centres + 0j)
+        fourth = jnp.maximum(fourth, jnp.where(shape.wells.chances > 0, in_wells[:, 1], 0).max())
+    return stiffness, fourth
+
+
+@standard()
+def langevin(
+    model: Model, *, scheme: str = "second-order", step: Any = None, span: Any = 0.2
+) -> Langevin:
+    """Complex Langevin, with the drift from autodiff. One sweep is `span` of Langevin time.
+
+    "second-order" is the scheme of Leimkuhler and Matthews: one drift a step, and a bias of order
+    step². The default `step` follows the action's stiffness, and it shrinks while the drift is
+    unusually large. "euler" is the paper's: Δt and the drift's move |Δφ| both stay below `step`
+    (default 0.001). Measuring at equal spans of time weights each step by its length.
+
+    A chain that stops being finite, or needs a thousand times its nominal number of steps, has run
+    away: its field is NaN from then on, and the other chains go on.
+    """
+    scheme, table = as_choice("scheme", scheme, _ORDER), neighbour_table(checked_model(model))
+    shape = profile(model)
+    stiffness, fourth = _scales(model, shape)
+    euler = scheme == "euler"
+
+    def time(value: Any, name: str) -> Array:
+        return jnp.asarray(value if is_traced(value) else as_positive(value, name), real_dtype())
+
+    if euler:
+        default, gentle, roughness = jnp.asarray(0.001), jnp.ones(()), stiffness / 2
+    else:
+        # The scheme is exact for a Gaussian, so its bias comes with the fourth derivative. It also
+        # keeps I1 = 0 at any step, and the verdict needs this estimate to see the bias at all.
+        default, roughness = 0.025 / jnp.maximum(1, stiffness), 0.06 * fourth
+        gentle = model.domain.gentle_drift * jnp.sqrt(stiffness)
+    times = time(default if step is None else step, "step"), time(span, "span")
+    return Langevin(model, table, shape, *times, gentle, roughness, scheme)

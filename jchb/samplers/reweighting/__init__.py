@@ -1,0 +1,1 @@
+"""Reweighting: its sampler and its checks."""

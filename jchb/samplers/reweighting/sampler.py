@@ -1,0 +1,103 @@
+"""Reweighting: Metropolis on a positive weight, with the rest of exp(−S) in the averages."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard
+from jchb._inputs import as_positive
+from jchb._random import uniform
+from jchb.models.base import Model, Neighbours, checked_model
+from jchb.models.profile import Profile, profile
+from jchb.samplers.base import Info, State, initial_field, sweep_method
+from jchb.samplers.neighbours import Gathers
+from jchb.samplers.schedules import Plan, coloured, lay_out, neighbour_table
+from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, Sweep
+
+
+@pytree
+class MetropolisUpdate:
+    reach: Array  # of the uniform proposal, for each component
+
+    def __call__(
+        self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
+    ) -> Draw:
+        action, old = model.restricted(component, site, neighbours), site.ravel()[component].real
+        new = model.domain.wrapped(old + self.reach[component] * (2 * uniform(noise.word) - 1))
+        gain, new = materialised(((action(old) - action(new)).real, new))
+        accepted = uniform(noise.spare, SPARE_BITS) < jnp.exp(gain)
+        return Draw(jnp.where(accepted, new, old) + 0j)
+
+    def settings(self) -> dict[str, Any]:
+        return {"path": "Metropolis", "reach": [float(f"{value:.5g}") for value in self.reach]}
+
+
+@pytree
+class Auxiliary:
+    """The couplings to sample at. `offset`, a typical Re S_aux − Re S, keeps the weights near 1."""
+
+    couplings: Any
+    offset: Array
+
+
+@pytree
+class Reweighting:
+    model: Model
+    auxiliary: Auxiliary | None
+    update: MetropolisUpdate
+    plan: Plan
+    table: Array
+    profile: Profile
+
+    real_fields = True
+
+    @jax.jit(static_argnames="start")
+    def init(self, key: Array, start: str = "hot") -> State:
+        return State(initial_field(key, self.model, self.profile, start))
+
+    @sweep_method
+    def step(self, key: Array, state: State) -> tuple[State, Info]:
+        sampled = self.model
+        if self.auxiliary is not None:
+            sampled = dataclasses.replace(sampled, couplings=self.auxiliary.couplings)
+        field = Sweep(sampled, self.update, Gathers(self.plan), 1.0).once(key, state)[0].field
+        action = self.model.action(field, self.table)
+        exponent = jax.lax.complex(jnp.zeros_like(action.imag), -action.imag)
+        if self.auxiliary is not None:
+            exponent += (sampled.action(field, self.table) - action).real - self.auxiliary.offset
+        counters = {
+            "accepted": jnp.mean(field != state.field, dtype=real_dtype()),
+            "modulus": jnp.exp(exponent.real),
+        }
+        return State(field), Info(jnp.exp(exponent), counters, {})
+
+    def settings(self) -> dict[str, Any]:
+        leaves = jax.tree.leaves(self.auxiliary)
+        auxiliary = [f"{value:.5g}" for leaf in leaves for value in jnp.ravel(leaf).tolist()]
+        return {"method": "reweighting", **self.update.settings(), "auxiliary": auxiliary}
+
+
+@standard()
+def reweighting(
+    model: Model, *, auxiliary: Auxiliary | None = None, reach: Any = None
+) -> Reweighting:
+    """Metropolis on exp(−Re S), with the phase as `info.weight`: ⟨A⟩ = ⟨wA⟩/⟨w⟩.
+
+    Proposals are uniform within ±`reach`, by default three times the width of a site. `auxiliary`
+    comes from `jchb.fit_auxiliary`.
+    """
+    plan, shape = lay_out(coloured(), checked_model(model)), profile(model)
+    if auxiliary is not None and not (
+        isinstance(auxiliary, Auxiliary)
+        and jax.tree.structure(auxiliary.couplings) == jax.tree.structure(model.couplings)  # type: ignore[operator]
+    ):
+        raise TypeError("auxiliary must come from jchb.fit_auxiliary, for this kind of model")
+    if reach is None:
+        reach = model.domain.stride(shape.deviation.ravel())
+    elif not is_traced(reach):
+        reach = as_positive(reach, "reach")
+    update = MetropolisUpdate(jnp.broadcast_to(jnp.asarray(reach, real_dtype()), (model.width,)))
+    return Reweighting(model, auxiliary, update, plan, neighbour_table(model), shape)

@@ -1,0 +1,1 @@
+"""What is made of runs: differentiable estimates, scans, fits and the paper's table."""

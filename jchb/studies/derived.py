@@ -1,0 +1,45 @@
+"""A quantity computed from several runs."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jchb.analysis import report
+from jchb.analysis.estimates import Estimate, from_history
+from jchb.studies.scan import Scan
+
+_VERDICTS = ("ok", "suspect", "failed")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Derived:
+    """A quantity computed from several runs, with the worst of their verdicts."""
+
+    estimate: Estimate
+    verdict: str
+    reasons: list[str]
+    runs: Scan
+
+    @property
+    def mean(self) -> Any:
+        return self.estimate.mean
+
+    @property
+    def error(self) -> Any:
+        return self.estimate.error
+
+    def __repr__(self) -> str:
+        return "\n".join([str(self.estimate), *report.verdict_lines(self.verdict, self.reasons)])
+
+
+def derived(history: np.ndarray, runs: Scan, doubts: Sequence[tuple[str, str]] = ()) -> Derived:
+    """`doubts` are further (verdict, reason) pairs."""
+    reasons = [
+        f"At {report.short_complex(complex(value))}: {reason}"
+        for value, result in zip(runs.values, runs.results, strict=True)
+        for reason in result.reasons
+    ]
+    worst = max([*runs.verdicts, *(doubt[0] for doubt in doubts)], key=_VERDICTS.index)
+    return Derived(from_history(history), worst, [doubt[1] for doubt in doubts] + reasons, runs)

@@ -1,0 +1,97 @@
+"""`jchb.fit_auxiliary`: the couplings at which reweighting should sample."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import standard, without_mesh
+from jchb._inputs import as_choice, as_count
+from jchb._limits import require_memory
+from jchb._text import warn
+from jchb.models.base import Model
+from jchb.run.observables import default_names
+from jchb.run.progress import shown
+from jchb.run.sample import sample
+from jchb.samplers.reweighting.sampler import Auxiliary, reweighting
+from jchb.studies.optimising import descend
+
+
+@standard()
+@without_mesh()
+def fit_auxiliary(
+    key: Array,
+    model: Model,
+    observable: str,
+    *,
+    samples: int = 20_000,
+    steps: int = 200,
+    optimizer: Any = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Auxiliary:
+    """Effective couplings for `jchb.reweighting` that minimise the variance of one observable.
+
+    No positive weight has a better average phase than |exp(−S)|, by the Cauchy-Schwarz inequality.
+    What an auxiliary action can do is favour the fields on which the observable is far from its
+    mean. The fit moves the real parts of the couplings, on `samples` fields drawn from |exp(−S)|.
+    Ctrl-C cuts the sampling or the descent short.
+    """
+    import optax  # slow to import, and only fits need it
+
+    sampler, chains = reweighting(model), 50
+    as_choice("observable", observable, default_names(model))
+    rounds, steps = -(-as_count(samples, "samples", 1000) // chains), as_count(steps, "steps")
+    needed = 64 * rounds * chains * model.volume * model.width * (2 + len(model.offsets))
+    require_memory(needed, "this fit", "Use fewer samples.")
+    optimizer = (
+        optax.adam(optax.cosine_decay_schedule(0.02, steps)) if optimizer is None else optimizer
+    )
+
+    def auxiliary(shift: Any) -> Any:
+        return jax.tree.map(jnp.add, model.couplings, shift)
+
+    options = {"start": "hot", "keep_every": 5, "devices": devices, "progress": progress}
+    kept: Any = sample(key, sampler, chains=chains, sweeps=5 * rounds, **options).configurations  # type: ignore[arg-type]
+    if not kept.size:
+        raise KeyboardInterrupt("interrupted before any field was drawn")
+    fields = kept.reshape(-1, *model.field_shape)
+    actions, values = jax.jit(
+        jax.vmap(lambda f: (model.action(f), model.observables(f)[observable]))
+    )(fields)
+    phases = jnp.exp(-1j * actions.imag)
+    data = jnp.asarray(fields), actions, abs(values - phases @ values / phases.sum()) ** 2
+
+    def excess(shift: Any, fields: Array, actions: Array) -> Array:
+        other = dataclasses.replace(model, couplings=auxiliary(shift))
+        return (jax.vmap(other.action)(fields) - actions).real
+
+    @jax.jit
+    def step(shift: Any, state: Any, fields: Array, actions: Array, distances: Array) -> Any:
+        def log_variance(shift: Any) -> Array:
+            """log ⟨|O − ⟨O⟩|²·exp(Δ)⟩⟨exp(−Δ)⟩ under |P|, with Δ = Re S_aux − Re S."""
+            delta = excess(shift, fields, actions)
+            return jax.nn.logsumexp(delta, b=distances) + jax.nn.logsumexp(-delta)
+
+        return descend(optimizer, log_variance, shift, state)
+
+    shift = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), model.couplings)
+    state = optimizer.init(shift)
+    try:
+        with shown(progress, 0, steps, "steps") as advance:
+            for _ in range(steps):
+                shift, state = jax.block_until_ready(step(shift, state, *data))
+                advance(1)
+    except KeyboardInterrupt:
+        warn("interrupted: the auxiliary action is valid, but not the best")
+    offset = jnp.mean(jax.jit(excess)(shift, *data[:2]))
+    if not dataclasses.replace(model, couplings=auxiliary(shift)).converges() or not jnp.isfinite(
+        offset
+    ):
+        raise ValueError(
+            "the fitted auxiliary action has no lower bound: use reweighting without one"
+        )
+    return Auxiliary(auxiliary(shift), offset)

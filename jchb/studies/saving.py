@@ -1,0 +1,29 @@
+"""`jchb.save` and `jchb.load`, for a result or a scan."""
+
+from jchb.analysis.result import Result
+from jchb.run import storage
+from jchb.run.storage import CheckpointError, PathLike
+from jchb.studies.scan import Scan
+
+
+def save(result: Result | Scan, path: PathLike) -> None:
+    """Store a result or a scan, atomically. An existing file is replaced only if jchb wrote it."""
+    if not isinstance(result, Result | Scan):
+        raise TypeError(f"save takes (result or scan, path), and got {type(result).__name__} first")
+    results, values = (
+        (result.results, result.values) if isinstance(result, Scan) else ([result], None)
+    )
+    path = storage.as_path(path)
+    with storage.exclusive(path):
+        if storage.holds_something(path):
+            storage.read(path)
+        storage.write(path, [(one._record, one.removed) for one in results], values)
+
+
+def load(path: PathLike) -> Result | Scan:
+    """What was saved, or what a checkpoint holds so far."""
+    runs, values = storage.read(storage.as_path(path))
+    if not runs[0][0].tally.sweeps:
+        raise CheckpointError(f"{path} holds no measurements yet: its run is still warming up")
+    results = tuple(Result(*stored) for stored in runs)
+    return results[0] if values is None else Scan(values, results)

@@ -1,0 +1,233 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jchb
+from jchb import samplers
+from jchb.representations.moments import line_atoms
+from jchb.samplers import Noise, Outcome
+from jchb.samplers.heat_bath import alias
+from tests.reference import CASES
+from tests.support import KEY, RELAXED, assert_agrees, assert_exact, quadrature, run, says
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.beta != 2j], ids=str)
+def test_defaults_give_the_exact_values(case):
+    sweeps = max(600_000 // np.prod(case.shape), 30_000)
+    result = run(jchb.heat_bath(jchb.phi4(case.shape, case.beta)), sweeps=sweeps)
+    for name in ("O1", "O2", "phi2"):
+        assert_agrees(result[name], getattr(case, name), 2e-4)
+    assert result.verdict == "ok", result.reasons
+
+
+def test_the_coupling_that_the_paper_calls_not_viable():
+    result = run(jchb.heat_bath(jchb.phi4((8, 8, 8), 0.7j)))
+    assert_agrees(result["O1"], 0.12522, 1e-4, 2e-5)
+    assert_agrees(result["O2"], 0.12280j, 1e-4, 1e-5j)
+    assert_agrees(result["I1"], 0, 6e-4)
+    assert_agrees(result["I2"], 0, 6e-4)
+    assert result.verdict == "ok", result.reasons
+
+
+def test_the_plain_checkerboard_fails_there():
+    model = jchb.phi4((8, 8, 8), 0.7j)
+    result = run(jchb.heat_bath(model, schedule=samplers.coloured()), sweeps=500)
+    assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
+
+
+@pytest.mark.slow
+def test_few_neighbours_at_a_strong_coupling():
+    """The conditionals reach their poles here. What is left of that bias is below 3·10⁻⁴."""
+    result = run(jchb.heat_bath(jchb.phi4((4, 4), 1.1j)), sweeps=4_000_000)
+    assert abs(result["O1"].mean - 0.18219) < 3e-4 and result["O1"].error.real < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(20,), pytest.param((3, 3), marks=pytest.mark.slow)])
+def test_relaxed_updates_give_the_exact_values(shape):
+    model = jchb.phi4(shape, 0.2 + 0.7j)
+    assert_exact(run(jchb.heat_bath(model, update=RELAXED), sweeps=60_000), model, 2e-4)
+
+
+def test_relaxed_updates_halve_the_bias_beyond_the_limit_and_are_still_flagged():
+    model = jchb.phi4(20, 2j)
+    plain, relaxed = (run(jchb.heat_bath(model, update=one)) for one in (None, RELAXED))
+    exact = complex(jchb.exact.expectations(model)["O1"])
+    far, near = (abs(result.plain["O1"].mean - exact) for result in (plain, relaxed))
+    assert near + 4 * abs(relaxed.plain["O1"].error) < far / 2
+    assert plain.verdict == relaxed.verdict == "failed"
+    assert says(plain, "relaxation=0.8") and not says(relaxed, "relaxation")
+
+
+@given(st.floats(0.05, 0.3), st.complex_numbers(max_magnitude=3))
+def test_relaxed_atoms_keep_the_conditional(kept, b):
+    x = np.linspace(-4, 4, 129)
+    masses = np.exp(-(x**4) - x**2 - b * x + 0j)
+    masses /= masses.sum()
+    (points,), (weights,) = line_atoms(x, masses[None], 8, 7, kept)
+    new = np.add.outer(points, kept * x)
+    for n in range(1, 9):
+        assert weights @ new**n @ masses == pytest.approx(masses @ x**n, abs=1e-6)
+
+
+def test_the_error_rule_of_relaxed_atoms_starts_beyond_their_order():
+    model = jchb.phi4(20, 0.5j)
+    points, weights = jchb.heat_bath(model, update=RELAXED).update.error_rule(model, 0)
+    errors = abs(weights @ np.vander(points, 11, increasing=True))
+    assert errors[:9].max() < 1e-6 and errors[10] > 1e-4
+
+
+@pytest.mark.parametrize(("relaxation", "cause"), [(0.5, "at least 0.7"), (1.2, "at most 1")])
+def test_a_relaxation_out_of_range_is_refused(relaxation, cause):
+    with pytest.raises(ValueError, match=cause):
+        samplers.atoms(relaxation=relaxation)
+
+
+@pytest.mark.slow
+def test_four_dimensions_agree_with_the_paper():
+    result = run(jchb.heat_bath(jchb.phi4("8^4", 0.5j)), sweeps=3000)
+    assert_agrees(result["O1"], 0.090670, 3e-5, 5e-6 + 8e-6j)
+    assert_agrees(result["O2"], 0.094369j, 3e-5, 3e-6 + 5e-6j)
+
+
+@pytest.mark.parametrize(
+    "schedule",
+    [samplers.lexicographic(), samplers.lazy(samplers.coloured(4), 0.5)],
+    ids=lambda schedule: schedule.name,
+)
+def test_any_schedule_is_exact(schedule):
+    case = CASES[6]
+    result = run(jchb.heat_bath(jchb.phi4(case.shape, case.beta), schedule=schedule), sweeps=30_000)
+    assert_agrees(result["O1"], case.O1, 4e-4)
+
+
+def test_a_lazy_sweep_moves_its_share_of_the_sites():
+    lazy = samplers.lazy(samplers.coloured(), 0.25)
+    sampler = jchb.heat_bath(jchb.phi4((100, 100), 0.2j), schedule=lazy)
+    state = sampler.init(KEY)
+    moved = np.mean(sampler.step(jax.random.key(1), state)[0].field != state.field)
+    assert moved == pytest.approx(0.25, abs=4 * np.sqrt(0.25 * 0.75) / 100)
+
+
+def test_a_schedule_that_updates_neighbours_together_is_refused():
+    together = samplers.Schedule("all at once", lambda shape, offsets: np.zeros(shape, int))
+    with pytest.raises(ValueError, match="neighbours"):
+        jchb.heat_bath(jchb.phi4(4, 0.5j), schedule=together)
+
+
+def draws(update, b, count, model=None):
+    """Independent updates of a site whose conditional is exp(−x⁴ − x² − b·x)."""
+    model = model or jchb.phi4(4, 1)
+    update, words = (
+        jchb.heat_bath(model, update=update).update,
+        jax.random.bits(KEY, (2, count), "uint32"),
+    )
+
+    def one(noise):
+        return update(model, 0, jnp.zeros((), complex), [jnp.asarray(b + 0j), 0j], noise)
+
+    value, outcome = jax.jit(jax.vmap(one))(Noise(words[0], words[1] >> 6))
+    return np.asarray(value), np.asarray(outcome)
+
+
+@pytest.mark.parametrize(
+    ("update", "count"),
+    [
+        (samplers.table(), 2_000_000),
+        (samplers.table(samplers.two_branches(K=9), step=0.25, extent=2.5), 2_000_000),
+        (samplers.paper(), 8_000),
+        (samplers.fft(), 8_000),
+    ],
+    ids=["atoms", "table of branches", "paper", "fft"],
+)
+def test_an_update_draws_from_the_conditional(update, count):
+    b = -0.83 + 1.41j
+    z, outcome = draws(update, b, count)
+    assert not outcome.any()
+    for n in (1, 2, 3):
+        exact = quadrature(lambda x: x**4 + x**2 + b * x, lambda x, n=n: x**n)
+        assert abs(np.mean(z**n) - exact) < 4 * np.std(z**n) / count**0.5 < 12 / count**0.5
+
+
+def test_hard_cases_are_counted_and_never_clamped():
+    assert np.all(draws(samplers.table(), 40.0, 100)[1] == Outcome.OUTSIDE)
+    assert np.all(draws(samplers.table(), 4.6009j, 100)[1] == Outcome.SOFTENED)
+    sharp = samplers.table(samplers.atoms(soften=False), step=4.6009 / 10, extent=(1, 5.5))
+    assert np.mean(draws(sharp, 4.6009j, 100)[1] == Outcome.UNREPRESENTABLE) > 0.3
+    assert np.all(draws(samplers.paper(), 4.55j, 2)[1] == Outcome.UNREPRESENTABLE)
+
+
+def test_skips_reach_the_result():
+    narrow = samplers.table(step=0.2, extent=0.8)
+    result = run(jchb.heat_bath(jchb.phi4(20, 0.7j), update=narrow), sweeps=2000)
+    assert 0.01 < result.skipped_fraction < 0.3 and says(result, "Widen the table")
+
+
+@pytest.mark.slow
+def test_the_papers_update_on_a_lattice():
+    sampler = jchb.heat_bath(
+        jchb.phi4(2, 0.5j), update=samplers.paper(K=9), schedule=samplers.lexicographic()
+    )
+    assert_agrees(run(sampler, sweeps=1500, warmup=10)["O1"], CASES[5].O1, 5e-3)
+
+
+@given(
+    st.lists(st.floats(0, 1), min_size=5, max_size=40).filter(lambda weights: sum(weights) > 0.1)
+)
+def test_alias_tables_keep_the_weights(weights):
+    table = alias.alias_table(np.arange(len(weights))[None], np.array([weights]), np.zeros(1, bool))
+    points, shares = alias.cells_from(table).distribution((0,))
+    found = np.bincount(points, shares, len(weights))
+    np.testing.assert_allclose(found, np.array(weights) / sum(weights), atol=2e-8)
+
+
+@given(st.floats(3, 7))
+def test_the_dither_has_no_bias_and_a_fixed_variance(position):
+    fixed = alias.fixed_point(jnp.array(position), 11)
+    offsets = alias.dithered(fixed, jnp.arange(2**13, dtype="uint32"), 11) - position
+    assert abs(offsets.mean()) <= 1 / 2048 + 1e-12
+    assert offsets.var() == pytest.approx(0.25, abs=0.005)
+
+
+def test_a_new_beta_needs_no_compilation_and_no_table(monkeypatch):
+    run(jchb.heat_bath(jchb.phi4(20, 0.5j)), sweeps=10)
+    monkeypatch.setattr("jchb.samplers.heat_bath.table._build", None)
+    events = []
+
+    def listen(event, duration, **_):
+        events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    run(jchb.heat_bath(jchb.phi4(20, 0.9)), sweeps=300)
+    quiet = len(events)
+    jax.jit(lambda: 1)()
+    jax.monitoring.unregister_event_duration_listener(listen)
+    compiled = ["backend_compile" in event for event in events]
+    assert not any(compiled[:quiet]) and any(compiled[quiet:])
+
+
+def test_a_wrong_sampler_is_caught_by_the_residuals():
+    right = jchb.heat_bath(jchb.phi4(20, 0.7j))
+    cells = right.update.cells[0]
+    conjugated = (dataclasses.replace(cells, atoms=cells.atoms.conj()),)
+    wrong = dataclasses.replace(right, update=dataclasses.replace(right.update, cells=conjugated))
+    result = run(wrong, sweeps=2000)
+    assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
+
+
+@pytest.mark.parametrize("mu", [0.316, pytest.param(0.5, marks=pytest.mark.slow)])
+def test_xy_where_langevin_fails(mu):
+    """Reweighting gives −0.06234 and −0.06238; the series' −0.0621 stops at β⁴."""
+    result = run(jchb.heat_bath(jchb.xy((6, 6, 6), 0.2, mu)), sweeps=800, warmup=50)
+    assert_agrees(result["action"], -0.06236, 2e-4, 3e-5)
+    assert (result.path, result.verdict) == ("harmonic table", "ok"), result.reasons
+
+
+@pytest.mark.slow
+def test_xy_on_a_ring():
+    model = jchb.xy(3, 0.3, 0.5)
+    assert_exact(run(jchb.heat_bath(model), sweeps=40_000), model, 5e-4)

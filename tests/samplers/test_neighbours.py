@@ -1,0 +1,113 @@
+"""Slices change nothing but the speed: gathers are the judge."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jchb
+from jchb import samplers
+from jchb.samplers.neighbours import Gathers, Slices, slices_for
+from jchb.samplers.schedules import lay_out
+from tests.support import KEY, run
+
+
+def both(model, **options):
+    fast = jchb.heat_bath(model, **options)
+    assert isinstance(fast.way, Slices)
+    return fast, dataclasses.replace(fast, way=Gathers(fast.plan))
+
+
+@given(st.lists(st.sampled_from([2, 4, 6, 10]), min_size=1, max_size=4))
+def test_slices_find_the_neighbours_in_the_order_of_the_offsets(shape):
+    plan = lay_out(samplers.coloured(), jchb.phi4(shape, 0.5j))
+    way, sites = slices_for(plan, pools=False), np.asarray(plan.sites)
+    field = np.random.default_rng(0).integers(2**40, size=shape)
+    around = [np.roll(field, step, axis).ravel() for axis in range(len(shape)) for step in (-1, 1)]
+
+    @jax.jit
+    def neighbours(field):
+        colours = list(map(way.wrapped, way.ordered(field[::2], field[1::2])))
+        return [way.neighbours(colour, colours[1 - colour]) for colour in (0, 1)]
+
+    np.testing.assert_array_equal(
+        neighbours(field.ravel()), np.array(around)[:, sites].swapaxes(0, 1)
+    )
+
+
+@pytest.mark.slow
+def test_a_users_model_of_two_components_draws_the_same_either_way():
+    def action(phi, c):
+        (a, b), (next_a, next_b) = phi.here, phi(0, 1)
+        hopping = c * (a * next_b - b * next_a) + 0.2 * phi.here @ phi(1, 0)
+        return a**4 + a**2 + b**4 + b**2 + 0.1 * a * b + hopping
+
+    model = jchb.local_model(action, shape=(4, 6), couplings=0.4j, components=2)
+    fast, general = (run(sampler, chains=2, sweeps=20, warmup=0).fields for sampler in both(model))
+    np.testing.assert_array_equal(fast, general)
+
+
+@pytest.mark.parametrize(
+    ("shape", "schedule"),
+    [
+        ((4, 3), samplers.coloured()),
+        ((5,), samplers.coloured()),
+        ((4, 4), samplers.coloured(4)),
+        ((4, 4), samplers.lexicographic()),
+    ],
+)
+def test_other_orders_have_no_slices(shape, schedule):
+    assert slices_for(lay_out(schedule, jchb.phi4(shape, 0.5j)), True) is None
+
+
+@pytest.mark.parametrize(
+    "shape", [(6, 2, 4), *(pytest.param(s, marks=pytest.mark.slow) for s in [(2,), (4, 2, 2, 10)])]
+)
+def test_a_run_is_that_of_the_general_sweep(shape):
+    """Lazy and relaxed, with skips, softened draws, a further observable and derivatives."""
+    choices = {
+        "update": samplers.table(samplers.atoms(relaxation=0.8), step=0.25, extent=(2, 4.5)),
+        "schedule": samplers.lazy(samplers.coloured(), 0.75),
+    }
+    options = {"chains": 3, "sweeps": 200, "warmup": 5, "derivatives": 2}
+    fast, general = (
+        run(sampler, observables={"row": lambda field: field[1]}, **options)
+        for sampler in both(jchb.phi4(shape, 0.2 + 1.8j), **choices)
+    )
+    np.testing.assert_array_equal(fast.fields, general.fields)
+    assert (
+        fast.skipped_fraction == pytest.approx(general.skipped_fraction) and fast.skipped_fraction
+    )
+    assert fast.softened_fraction == pytest.approx(general.softened_fraction)
+    assert fast.softened_fraction
+    for name in fast:
+        for order in range(3):
+            a, b = (r.derivative(name, order) if order else r[name] for r in (fast, general))
+            np.testing.assert_allclose(a.mean, b.mean, rtol=1e-8)
+
+
+def test_a_step_in_float32_is_that_of_the_general_sweep(float32):
+    fast, general = both(jchb.phi4((4, 6), 0.6j))
+    state = fast.init(KEY)
+    stepped = [sampler.step(jax.random.key(1), state)[0].field for sampler in (fast, general)]
+    np.testing.assert_array_equal(*stepped)
+    assert stepped[0].dtype == np.complex64 and np.mean(stepped[0] != state.field) > 0.8
+
+
+@pytest.mark.parametrize("wrt", ["beta", "quartic", "quadratic"])
+def test_the_sums_of_a_sweep_give_the_action(wrt):
+    model = jchb.phi4((4, 2), 0.3 + 0.5j)
+    stepper = jchb.heat_bath(model).stepper()
+    field = jax.random.normal(KEY, model.shape, complex)
+    means = jax.jit(lambda field: stepper.snapshot(stepper.enter(samplers.State(field))).means)
+    moved = model.with_couplings(**{wrt: 0.7 - 0.2j})
+    assert moved.combined_action(means(field)) == pytest.approx(moved.action(field))
+
+
+def test_a_field_of_another_shape_is_refused():
+    with pytest.raises(ValueError, match=r"must have shape \(4, 2\)"):
+        jchb.heat_bath(jchb.phi4((4, 2), 0.5j)).step(KEY, samplers.State(jnp.zeros((2, 4))))

@@ -1,0 +1,98 @@
+import signal
+
+import jax
+import numpy as np
+import pytest
+
+import jchb
+from jchb._random import child_key, key_words
+from jchb.run import batches
+from tests.reference import CASES
+from tests.support import KEY, assert_agrees, assert_same_bits, interrupting, python, run
+
+BETAS = [0.2j, 0.5j, 0.7j]
+
+
+def ring(beta):
+    return jchb.heat_bath(jchb.phi4(20, beta))
+
+
+def assert_same_scan(a, b):
+    np.testing.assert_array_equal(a.values, b.values)
+    for one, other in zip(a.results, b.results, strict=True):
+        assert_same_bits(one, other)
+
+
+def test_a_scan_over_beta():
+    cases = CASES[:4]
+    runs = jchb.scan(KEY, ring, [case.beta for case in cases], sweeps=3000)
+    assert runs.verdicts[:3] == ["ok"] * 3 and runs.verdicts[3] in str(runs)
+    assert_agrees(runs["O1"][:3], np.array([case.O1 for case in cases[:3]]), 5e-4)
+
+
+def test_a_scan_resumes_extends_saves_and_loads(tmp_path):
+    path, copy = tmp_path / "scan.npz", tmp_path / "copy.npz"
+    jchb.scan(KEY, ring, BETAS, sweeps=333, checkpoint=path)
+    longer = jchb.scan(KEY, ring, BETAS, sweeps=700, checkpoint=path, devices=jax.devices()[:2])
+    assert_same_scan(longer, jchb.scan(KEY, ring, BETAS, sweeps=700))
+    jchb.save(longer, copy)
+    for loaded in map(jchb.load, (path, copy)):
+        assert_same_scan(loaded, longer)
+        assert str(loaded) == str(longer)
+    before = path.read_bytes()
+    with pytest.raises(jchb.CheckpointError, match=r"holds a scan of \[0.2j, 0.5j, 0.7j\], and"):
+        jchb.scan(KEY, ring, BETAS[:2], checkpoint=path)
+    with pytest.raises(jchb.CheckpointError, match="this is a single run"):
+        run(ring(0.2j), checkpoint=path)
+    with pytest.raises(jchb.CheckpointError, match="beta is"):
+        jchb.scan(KEY, lambda beta: ring(beta if beta.imag < 0.6 else 0), BETAS, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.slow
+def test_unlike_samplers_and_several_batches_give_what_single_runs_do(monkeypatch):
+    def make(value):
+        return (jchb.reweighting if value % 3 == 0 else jchb.heat_bath)(jchb.phi4(4, 0.1j * value))
+
+    monkeypatch.setattr(batches, "_CPU_SITES", 2 * 20 * 4)
+    runs = jchb.scan(KEY, make, range(6), sweeps=50, observables={"first": lambda f: f[0]})
+    for value, result in enumerate(runs.results):
+        single = jchb.sample(child_key(key_words(KEY), value), make(value), sweeps=50)
+        np.testing.assert_allclose(result.fields, single.fields, atol=1e-12)
+        assert result.plain["O1"].mean == pytest.approx(single.plain["O1"].mean)
+
+
+def test_ctrl_c_returns_every_value_so_far():
+    with interrupting(), pytest.warns(UserWarning, match="interrupted after"):
+        runs = jchb.scan(KEY, ring, BETAS, sweeps=10**6)
+    assert runs.interrupted and "interrupted" in str(runs)
+    assert_same_scan(runs, jchb.scan(KEY, ring, BETAS, sweeps=runs.results[0].sweeps))
+
+
+STUDY = """
+import sys, jax, jchb
+jax.config.update("jax_enable_x64", True)
+options = {"checkpoint": sys.argv[1], "checkpoint_seconds": float(sys.argv[2]), "progress": True}
+make = lambda beta: jchb.heat_bath(jchb.phi4(20, beta))
+jchb.integrate_log_z(jax.random.key(0), make, 0.5j, nodes=4, sweeps=10**9, **options)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("number", "seconds"), [(signal.SIGKILL, 0.001), (signal.SIGTERM, 1e6)])
+def test_log_z_survives_a_signal(number, seconds, tmp_path):
+    path = tmp_path / "log-z.npz"
+    with python("-c", STUDY, path, seconds, devices=2) as child:
+        assert "sweeps" in child.stderr.readline()
+        child.send_signal(number)
+    assert child.returncode == -number
+    options = {"nodes": 4, "sweeps": jchb.load(path).results[0].sweeps + 500}
+    resumed = jchb.integrate_log_z(KEY, ring, 0.5j, checkpoint=path, **options)
+    assert resumed.mean == jchb.integrate_log_z(KEY, ring, 0.5j, **options).mean
+
+
+@pytest.mark.slow
+def test_log_z_along_a_bent_path():
+    found = jchb.integrate_log_z(KEY, ring, [0.3, 0.3 + 0.6j], nodes=4, sweeps=2000)
+    assert_agrees(found, complex(jchb.exact.log_z(jchb.phi4(20, 0.3 + 0.6j))), 2e-3)
+    assert found.verdict == "ok", found.reasons
