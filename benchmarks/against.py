@@ -1,12 +1,14 @@
 """This checkout against another: `python benchmarks/against.py path/to/other`.
 
-Each runs in a process of its own, with JAX's one CPU device, and the two take turns.
+The two take turns, with JAX's one CPU device. Each round has new processes, since the speed of one
+depends on where its arrays happen to lie.
 """
 
 import os
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +16,14 @@ from common import conclude, sample, seconds_of, table
 
 import jchb
 
-ROUNDS = 7
+ROUNDS = 3
+NAMES = {
+    "update": "an update on 8³",
+    "cost": "the cost on 8³ at 0.5i",
+    "ring": "a scan of 16 values on 20¹",
+    "square": "a scan of 16 values on 8²",
+    "cube": "a scan of 16 values on 8³",
+}
 BETAS = 1j * np.linspace(0.1, 0.5, 16)
 
 
@@ -45,39 +54,37 @@ def serve() -> None:
         print(cases[line.strip()](), flush=True)
 
 
-def main(other: str) -> None:
+def one_round(roots: list[Any]) -> np.ndarray:
+    """(case, first or second call, checkout)"""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [
         subprocess.Popen(
-            [sys.executable, __file__],
-            env=os.environ | {"PYTHONPATH": str(root)},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
+            [sys.executable, __file__], env=os.environ | {"PYTHONPATH": str(root)}, **pipes
         )
-        for root in (Path(__file__).parent.parent, other)
+        for root in roots
     ]
 
-    def ask(worker: subprocess.Popen[str], case: str) -> float:
+    def ask(worker: Any, case: str) -> float:
         print(case, file=worker.stdin, flush=True)
         return float(worker.stdout.readline())
 
-    names = {
-        "update": "an update on 8³",
-        "cost": "the cost on 8³ at 0.5i",
-        "ring": "a scan of 16 values on 20¹",
-        "square": "a scan of 16 values on 8²",
-        "cube": "a scan of 16 values on 8³",
-    }
-    ratios, rows = {}, []
-    for case, name in names.items():
-        rounds = np.array([[ask(worker, case) for worker in workers] for _ in range(ROUNDS + 1)])
-        ours, theirs = rounds.T
-        ratios[case] = np.median(ours[1:] / theirs[1:])
-        first = f"{ours[0] / theirs[0]:.2f}"
-        rows.append([name, f"{np.median(ours):.3g}", f"{ratios[case]:.2f}", first])
+    found = [[[ask(worker, case) for worker in workers] for _ in range(2)] for case in NAMES]
     for worker in workers:
         worker.communicate()
-    table(["case", "seconds", "this over the other, median", "in the first call"], rows)
+    return np.array(found)
+
+
+def main(other: str) -> None:
+    rounds = np.array([one_round([Path(__file__).parent.parent, other]) for _ in range(ROUNDS)])
+    first, second = np.median(rounds[..., 0] / rounds[..., 1], axis=0).T
+    table(
+        ["this over the other, median", "first call", "second call"],
+        (
+            [name, f"{a:.2f}", f"{b:.2f}"]
+            for name, a, b in zip(NAMES.values(), first, second, strict=True)
+        ),
+    )
+    ratios = dict(zip(NAMES, second, strict=True))
     conclude({
         "the update and the cost are within 10%": max(ratios["update"], ratios["cost"]) <= 1.1,
         "no scan is slower": max(ratios[case] for case in ("ring", "square", "cube")) <= 1,

@@ -41,36 +41,55 @@ def empty_tally(chains: int, layout: Layout) -> Tally:
     return Tally(zeros[None][:0], zeros, counters, 1, 0, origin, zeros)
 
 
-def _squared(terms: np.ndarray) -> np.ndarray:
-    return np.square(np.ascontiguousarray(terms).view(float)).view(complex)
+def _summed(rows: np.ndarray) -> np.ndarray:
+    """Add one sweep after another, so that the bits do not depend on how a run was cut up."""
+    return np.add.reduce(rows, axis=0) if rows[0].size > 1 else np.cumsum(rows, axis=0)[-1]
 
 
 def _continued(total: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Add one sweep after another, so that the bits do not depend on how a run was cut up."""
-    terms = np.concatenate([total[None], terms])
-    return np.add.reduce(terms, axis=0) if total.size > 1 else np.cumsum(terms, axis=0)[-1]
+    return _summed(np.concatenate([total[None], terms]))
+
+
+def _with_squares(total: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    rows = np.empty((1 + len(terms), *total.shape), complex)
+    rows[0] = total
+    np.square(terms.view(float), out=rows[1:].view(float))
+    return _summed(rows)
 
 
 def extended(
     tally: Tally, layout: Layout, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> Tally:
-    """The tally after blocks of (terms, counters), a row a sweep, in float64.
+    """The tally after blocks of (rows, counters) as measured, a row a sweep, in float64.
 
     When the bins run out, neighbours merge.
     """
-    bins, width, done = list(tally.bins), tally.width, tally.sweeps
+    bins, width, done = (
+        np.zeros((MOST_BINS, *tally.squares.shape), complex),
+        tally.width,
+        tally.sweeps,
+    )
+    bins[: len(tally.bins)] = tally.bins
     squares, counted, origin, centred = tally.squares, tally.counters, tally.origin, tally.centred
-    for terms, counters in blocks:
+    for rows, counters in blocks:
+        terms = np.ascontiguousarray(rows, complex)
+        plain = not layout.derivatives and np.all(terms[..., 0] == 1)  # the same, but quicker
+        terms = terms if plain else layout.summands(terms)
         origin = origin if done else layout.origin(terms[0])
-        squares = _continued(squares, _squared(terms))
-        centred = _continued(centred, _squared(layout.centred(terms, origin)))
+        squares = _with_squares(squares, terms)
+        centred = _with_squares(centred, terms - origin if plain else layout.centred(terms, origin))
         counted = _continued(counted, counters)
         while len(terms):
             if done == width * MOST_BINS:
-                bins, width = list(map(np.add, bins[::2], bins[1::2])), 2 * width
-            if done % width == 0:
-                bins.append(np.zeros_like(squares))
-            count = min(width - done % width, len(terms))
-            bins[-1] = _continued(bins[-1], terms[:count])
+                merged, width = bins[::2] + bins[1::2], 2 * width
+                bins = np.concatenate([merged, np.zeros_like(merged)])
+            at, filled = divmod(done, width)
+            whole = 0 if filled else min(len(terms) // width, MOST_BINS - at)
+            count = whole * width or min(width - filled, len(terms))
+            if whole:
+                grouped = terms[:count].reshape(whole, width, *squares.shape)
+                bins[at : at + whole] = _summed(grouped.swapaxes(0, 1))
+            else:
+                bins[at] = _continued(bins[at], terms[:count])
             done, terms = done + count, terms[count:]
-    return Tally(np.array(bins), squares, counted, width, done, origin, centred)
+    return Tally(bins[: -(-done // width)], squares, counted, width, done, origin, centred)

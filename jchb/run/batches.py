@@ -59,7 +59,7 @@ class Batch:
             self.states = fleet.spread(jax.tree.unflatten(jax.tree.structure(self.states), stored))
 
         row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
-        self.capacity = int(np.clip(_CHUNK_BYTES // (row * len(jobs)), 1, 2048))
+        self.capacity = int(np.clip(_CHUNK_BYTES // (row * -(-len(jobs) // 4)), 1, 2048))
         self.block = max(_BLOCK_BYTES // row, 1)
         self.runner = fleets.chunk_runner(fleet.mesh, self.layout, self.capacity)
         # Compile now, so that it is timed as setup.
@@ -90,16 +90,11 @@ class Batch:
                 zip(self._each(rows, 1), self._each(counters, 1), strict=True)
             ):
                 blocks = zip(
-                    map(self._terms, np.split(own[0], starts)),
+                    np.split(own[0], starts),
                     np.split(own[1], starts),
                     strict=True,
                 )
                 self.tallies[number] = extended(self.tallies[number], self.layout, blocks)
-
-    def _terms(self, rows: np.ndarray) -> np.ndarray:
-        rows = rows.astype(complex, copy=False)
-        unweighted = not self.layout.derivatives and np.all(rows[..., 0] == 1)
-        return rows if unweighted else self.layout.summands(rows)
 
     def finish(self, launched: Any, measured: bool, keep: bool) -> None:
         jax.block_until_ready(launched[0])

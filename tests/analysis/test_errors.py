@@ -43,6 +43,7 @@ def test_the_jackknife_of_a_correlated_ratio():
 @given(st.lists(st.integers(1, 700), min_size=1, max_size=6))
 def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths):
     terms = np.random.default_rng(0).normal(size=(sum(lengths), 2, 6)).view(complex)
+    terms[..., 0] = 1
     layout = Layout((("a", (2,)),), (), (("b", (3,)),))
     pieces = whole = tally.empty_tally(2, layout)
     for part in np.split(terms, np.cumsum(lengths)[:-1]):
