@@ -1,19 +1,24 @@
-"""Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers."""
+"""Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers.
+
+Arguments, such as "heat bath", limit it to those methods.
+"""
 
 import itertools
+import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from common import conclude, configure, sample, table, worst_pull
+from large_lattices import PHI4
 from own_models import own_models
 
 import jchb
 from jchb import samplers
 
 METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
-RELAXED = "heat bath, relaxed"
+RELAXED, LARGE = "heat bath, relaxed", "heat bath, 8³ and 8⁴"
 SEEDS = {30: 6, 300: 6, 3000: 6, 30_000: 1}  # for each number of sweeps
 LONG_ENOUGH = 3000
 
@@ -51,6 +56,13 @@ def cases() -> Iterator[tuple[jchb.Model, dict[str, Any], set[str], dict[str, An
         yield model, exact, expected, METHODS
         if model.name == "phi4":
             yield model, exact, {RELAXED} if "heat bath" in expected else set(), {RELAXED: relaxed}
+    for (shape, beta), known in PHI4.items():
+        yield (
+            jchb.phi4(shape, beta),
+            known,
+            {LARGE} if beta.imag <= 1 else set(),
+            {LARGE: jchb.heat_bath},
+        )
     for own in own_models():
         yield own.model(), own.exact(), own.expected, METHODS
 
@@ -58,16 +70,19 @@ def cases() -> Iterator[tuple[jchb.Model, dict[str, Any], set[str], dict[str, An
 def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
     if sampler.settings()["path"] == "FFT at each update":
         return min(SEEDS)
+    if model.volume > 1000:
+        return 300
     costly = model.name not in ("phi4", "gaussian") or model.volume > 100
     return LONG_ENOUGH if method == "Langevin" and costly else max(SEEDS)
 
 
-def runs() -> Iterator[Run]:
-    seeds = itertools.count()
-    for model, exact, expected, methods in cases():
+def runs(wanted: list[str]) -> Iterator[Run]:
+    for number, (model, exact, expected, methods) in enumerate(cases()):
         own = model.name not in ("phi4", "gaussian", "xy")
         for method, make in methods.items():
-            sampler = make(model)
+            if wanted and method not in wanted:
+                continue
+            sampler, seeds = make(model), itertools.count(100 * number)
             for sweeps, count in SEEDS.items():
                 for seed in itertools.islice(
                     seeds, count * (sweeps <= longest(model, method, sampler))
@@ -84,7 +99,7 @@ def runs() -> Iterator[Run]:
 
 def main() -> None:
     configure()
-    every = list(runs())
+    every = list(runs(sys.argv[1:]))
 
     def row(name: str, group: list[Run]) -> list[object]:
         pulls, sound = [r.pull for r in group if r.ok], [r for r in group if r.sound]
@@ -94,12 +109,13 @@ def main() -> None:
         return [name, len(group), len(pulls), f"{max(pulls):.1f}", missed, doubted]
 
     groups = {
-        name: [r for r in every if r.method == name and not r.own] for name in (*METHODS, RELAXED)
+        name: [r for r in every if r.method == name and not r.own]
+        for name in (*METHODS, RELAXED, LARGE)
     }
     groups |= {f"own: {name}": [r for r in every if r.method == name and r.own] for name in METHODS}
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        itertools.starmap(row, (groups | {"all": every}).items()),
+        itertools.starmap(row, [one for one in (groups | {"all": every}).items() if one[1]]),
     )
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),

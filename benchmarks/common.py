@@ -33,11 +33,15 @@ def seconds_of(call: Callable[[], Any]) -> float:
 
 
 def worst_pull(result: jchb.Result, exact: dict[str, Any]) -> float:
-    """The largest distance from an exact value, in errors, over observables and both parts."""
+    """The largest distance from a known value, in errors, over observables and both parts.
+
+    A value that has an error of its own is a pair.
+    """
+    pairs = {name: one if isinstance(one, tuple) else (one, 1e-7) for name, one in exact.items()}
     return float(
         np.max([
-            abs(part(result[name].mean - complex(value))) / np.hypot(part(result[name].error), 1e-7)
-            for name, value in exact.items()
+            abs(part(result[name].mean - complex(value))) / np.hypot(part(result[name].error), own)
+            for name, (value, own) in pairs.items()
             if name not in ("I0", "I1", "I2")
             for part in (np.real, np.imag)
         ])

@@ -5,16 +5,19 @@ A cell holds the verdict and, where there is an exact answer, the worst distance
 
 import argparse
 import functools
+from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 from common import conclude, configure, label, sample, table, worst_pull
+from large_lattices import PHI4
 from scipy.special import ive
 
 import jchb
 
-IM_BETA = [0.3, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.2, 1.5]
-PHI4_SHAPES = [(64,), (4, 4), (32, 32), (2, 2, 2), (8, 8, 8), (2, 2, 2, 2), (6, 6, 6, 6)]
+IM_BETA = [0.5, 0.8, 1.0, 1.2, 1.3, 1.5, 2.0, 3.0]
+PHI4_SHAPES = [(64,), (4, 4), (32, 32), (2, 2, 2), (8, 8, 8), (2, 2, 2, 2), (8, 8, 8, 8)]
 XY_BETA, XY_MU = [0.2, 0.3, 0.5, 0.7, 1.0, 2.0], [0.1, 0.3, 0.5, 1.0, 2.0]
 
 
@@ -52,7 +55,7 @@ def exact(model: Any) -> dict[str, Any]:
     try:
         return jchb.exact.expectations(model)
     except ValueError:  # the lattice is too large
-        return {}
+        return PHI4.get((model.shape, complex(model.beta)), {})
 
 
 class Mapper:
@@ -70,10 +73,27 @@ class Mapper:
     def phi4(self) -> None:
         def row(shape: tuple[int, ...]) -> list[str]:
             models = [jchb.phi4(shape, 1j * value) for value in IM_BETA]
-            sweeps = min(5_000_000 // models[0].volume, 100_000)
+            sweeps = min(5_000_000 // models[0].volume, 50_000)
             return [label(shape), *(self.cell(jchb.heat_bath(model), sweeps) for model in models)]
 
         table(["lattice", *(f"{value}i" for value in IM_BETA)], map(row, PHI4_SHAPES))
+
+    def figure(self) -> None:
+        """The README's."""
+        import matplotlib.pyplot as plt
+
+        def scan(**options: Any) -> jchb.Scan:
+            def make(beta: complex) -> Any:
+                return jchb.heat_bath(jchb.phi4(20, beta), **options)
+
+            return jchb.scan(jax.random.key(0), make, 0.25j * np.arange(1, 17), sweeps=5000)
+
+        _, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+        runs = {"without a tether": scan(update=jchb.samplers.table()), "the default": scan()}
+        for ax, (title, one) in zip(axes, runs.items(), strict=True):
+            jchb.plot.scan(one, "O1", exact=lambda beta: exact(jchb.phi4(20, beta))["O1"], ax=ax)
+            ax.set(title=title, ylim=(-0.02, 0.72))
+        plt.savefig(Path(__file__).parent.parent / "docs/scan.png", dpi=90)
 
     def xy(self) -> None:
         methods = {jchb.heat_bath: 10_000, jchb.langevin: 2000, jchb.reweighting: 20_000}
@@ -87,7 +107,7 @@ class Mapper:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=["phi4", "xy"])
+    parser.add_argument("model", choices=["phi4", "xy", "figure"])
     model, mapper = parser.parse_args().model, Mapper()
     configure()
     getattr(mapper, model)()

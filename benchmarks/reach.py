@@ -1,23 +1,20 @@
 """Long runs at the hardest couplings: φ⁴ near the limit of the heat bath, and XY on 6³."""
 
-from common import conclude, configure, label, sample, table
+from common import conclude, configure, label, sample, table, worst_pull
+from large_lattices import PHI4
 
 import jchb
 from jchb import samplers
 from jchb.analysis.estimates import with_error
 
-PHI4 = [  # shape, β, sweeps, relaxation
-    ((8, 8, 8), 0.7j, 100_000, 1),
-    ((8, 8, 8), 0.8j, 400_000, 1),
-    ((8, 8, 8), 0.8j, 400_000, 0.8),
-    ((8, 8, 8), 0.9j, 100_000, 1),
-    ((8, 8, 8), 0.9j, 100_000, 0.8),
-    ((8, 8, 8), 1.0j, 20_000, 1),
-    ((8, 8, 8), 1.0j, 20_000, 0.8),
-    ((4, 4), 1.1j, 4_000_000, 1),
-    ((4, 4), 1.1j, 4_000_000, 0.8),
-    ((4, 4), 1.3j, 400_000, 1),
-    ((4, 4), 1.3j, 400_000, 0.8),
+HARD = [  # shape, β, sweeps, the worst verdict allowed
+    ((8, 8, 8), 0.8j, 20_000, "ok"),
+    ((8, 8, 8), 1.0j, 20_000, "ok"),
+    ((8, 8, 8), 1.2j, 20_000, "suspect"),
+    ((8, 8, 8, 8), 1.0j, 2000, "ok"),
+    ((4, 4), 1.1j, 400_000, "suspect"),
+    ((4, 4), 1.3j, 400_000, "suspect"),
+    ((20,), 2j, 400_000, "suspect"),
 ]
 XY = [(0.2, 0.316), (0.2, 0.5), (0.2, 1.0), (0.3, 0.316)]
 
@@ -26,16 +23,33 @@ def real(estimate: jchb.Estimate) -> str:
     return with_error(estimate.mean.real, estimate.error.real)
 
 
-def phi4_run(shape: tuple[int, ...], beta: complex, sweeps: int, relaxation: float) -> jchb.Result:
-    update = samplers.table(samplers.atoms(relaxation=relaxation))
-    return sample(jchb.heat_bath(jchb.phi4(shape, beta), update=update), sweeps=sweeps)
+def phi4_row(
+    shape: tuple[int, ...], beta: complex, sweeps: int, allowed: str
+) -> tuple[list[str], bool]:
+    model = jchb.phi4(shape, beta)
+    known = PHI4.get((shape, beta)) or jchb.exact.expectations(model)
+    result = sample(jchb.heat_bath(model), sweeps=sweeps)
+    plain = sample(jchb.heat_bath(model, update=samplers.table()), sweeps=sweeps // 10)
+    pull, o1 = worst_pull(result, known), known["O1"]
+    truth = with_error(*o1) if isinstance(o1, tuple) else f"{o1.real:.6f}"
+    row = [f"{label(shape)}, {beta.imag}i", f"{sweeps:,}", f"{result.settings['tether']:g}", truth]
+    row += [
+        real(result["O1"]),
+        f"{pull:.1f}σ",
+        result.verdict,
+        f"{real(plain['O1'])} {plain.verdict}",
+    ]
+    return row, pull < 4 and result["O1"].error.real <= 1e-4 and result.verdict in ("ok", allowed)
 
 
-def phi4_row(case: tuple[tuple[int, ...], complex, int, float], result: jchb.Result) -> list[str]:
-    i2 = with_error(result["I2"].mean.imag, result["I2"].error.imag)
-    fractions = f"{result.skipped_fraction:.0e}", f"{result.softened_fraction:.0e}"
-    where = f"{label(case[0])}, {case[1].imag}i", f"{case[2]:,}", f"{case[3]}"
-    return [*where, real(result["O1"]), real(result["I1"]), i2, *fractions, result.verdict]
+def gain_on_langevin() -> tuple[float, float]:
+    """Langevin's error² × seconds over the heat bath's, with control variates and without."""
+    model = jchb.phi4((8, 8, 8), 1j)
+    runs = sample(jchb.langevin(model), sweeps=1000, warmup=30), sample(jchb.heat_bath(model))
+    costs = [
+        [of["O1"].error.real ** 2 * r.seconds["sampling"] for of in (r, r.plain)] for r in runs
+    ]
+    return costs[0][0] / costs[1][0], costs[0][1] / costs[1][1]
 
 
 def xy_row(couplings: tuple[float, float]) -> list[str]:
@@ -51,19 +65,15 @@ def xy_row(couplings: tuple[float, float]) -> list[str]:
 
 def main() -> None:
     configure()
-    results = [phi4_run(*case) for case in PHI4]
-    headings = ["φ⁴", "sweeps", "ω", "Re O1", "Re I1", "Im I2", "skipped", "softened", "verdict"]
-    table(headings, map(phi4_row, PHI4, results))
+    rows, met = zip(*(phi4_row(*case) for case in HARD), strict=True)
+    table(
+        ["φ⁴", "sweeps", "k", "true O1", "O1", "worst", "verdict", "no tether, a tenth as long"],
+        rows,
+    )
     table(["β", "μ", "reweighting", "heat bath", "Langevin"], map(xy_row, XY))
-    i1, i2 = results[1]["I1"], results[1]["I2"]
-    residuals = (i1.mean.real, i1.error.real), (i2.mean.imag, i2.error.imag)
-    exact = complex(jchb.exact.expectations(jchb.phi4((4, 4), 1.1j))["O1"])
-    off = abs(results[7]["O1"].mean - exact)
-    conclude({
-        "8³ at 0.8i: I1 and I2 vanish": all(abs(mean) < 3 * error for mean, error in residuals),
-        "8³ at 0.8i: their errors are below 2e-4": all(error < 2e-4 for _, error in residuals),
-        f"4² at 1.1i: O1 is within 3e-4 of {exact.real:.5f}": off < 3e-4,
-    })  # fmt: skip
+    gain, plain = gain_on_langevin()
+    cheap = f"8³ at 1.0i costs 20 times less than Langevin: {gain:.0f}, or {plain:.0f} plain"
+    conclude({row[0]: fine for row, fine in zip(rows, met, strict=True)} | {cheap: gain >= 20})
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -16,7 +17,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 
-from jchb._inputs import as_choice, as_count, unknown_name
+from jchb._inputs import as_choice, as_count, as_positive, unknown_name
 from jchb._limits import usable_cores
 from jchb._text import printable
 from jchb._version import __version__
@@ -27,6 +28,7 @@ from jchb.models.xy import xy
 from jchb.run.devices import Fleet
 from jchb.run.engine import require_room
 from jchb.run.sample import sample
+from jchb.run.storage import as_target
 from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.sampler import reweighting
@@ -35,7 +37,7 @@ from jchb.studies import reproduce
 __all__ = ["main"]
 
 _METHODS: dict[str, Any] = {
-    "heat-bath": heat_bath,
+    "heat-bath": functools.partial(heat_bath, progress=True),
     "langevin": langevin,
     "reweighting": reweighting,
 }
@@ -138,6 +140,9 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
     model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
+    if arguments.checkpoint is not None:
+        as_target(arguments.checkpoint)
+    as_positive(arguments.checkpoint_seconds, "checkpoint-seconds")
     require_room(model, effort, Fleet(effort.chains, None))
     key, sampler = _key(arguments.seed), method(model)
     building = time.perf_counter() - began

@@ -14,6 +14,7 @@ from jchb.models.profile import profile
 from jchb.representations import Representation
 from jchb.samplers.heat_bath.fillings import conditionals, norm_zeros
 from jchb.samplers.heat_bath.table import on_site_potential, resolving_grid
+from jchb.samplers.heat_bath.tether import anchored
 from jchb.studies.scan import Scan
 
 __all__ = ["branches", "clouds", "history", "representation", "scan", "sources"]
@@ -167,9 +168,10 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     """The visited b of the conditional exp(−V − b·x), over its norm and that norm's zeros.
 
     A run is hard when the cloud reaches a zero. It shows the last fields, or the configurations if
-    `sample(keep_every=...)` kept any.
+    `sample(keep_every=...)` kept any. A tether of strength k adds k·x²/2 to V, and −k·φ to b.
     """
-    potential = on_site_potential(model, component) if model.conditional == "linear" else None
+    tied = anchored(model, result.settings.get("tether", 0.0))
+    potential = on_site_potential(tied, component) if model.conditional == "linear" else None
     if potential is None or result.fields.shape[1:] != model.field_shape:
         raise ValueError(
             "sources takes a result and its model, an on-site potential with linear couplings"
@@ -180,13 +182,15 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     )
 
     def visited(field: jax.Array) -> jax.Array:
-        return model.at_sites(lambda *at: model.source(component, *at), field, None)
+        return model.at_sites(
+            lambda site, around: tied.source(component, site, [*around, site]), field, None
+        )
 
     b = np.ravel(jax.vmap(visited)(jnp.asarray(fields[-max(400_000 // model.volume, 1) :])))
     b = b[np.isfinite(b)]
     half = max(
         1.25 * np.quantile(abs(b), 0.9999) if len(b) else 0,
-        3.2 / float(profile(model).deviation.ravel()[component]),
+        3.2 / float(profile(tied).deviation.ravel()[component]),
     )
     x, axis = resolving_grid(potential, half * (1 + 1j)), np.linspace(-half, half, 121)
     plane = np.add.outer(1j * axis, axis)

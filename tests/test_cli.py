@@ -33,7 +33,7 @@ def test_a_negative_beta_is_not_taken_for_a_flag(words, capsys):
 
 
 def test_a_failed_run_is_printed_and_exits_with_1(capsys):
-    assert main([*SMALL, "--beta", "2i", "--json"]) == 1
+    assert main([*SMALL, "--beta", "5i", "--json"]) == 1
     output = strict_json(capsys.readouterr().out)
     assert output["verdict"] == "failed" and output["reasons"]
 
@@ -83,6 +83,7 @@ def test_bad_input_gets_one_line_and_status_2(words, cause, capsys):
     assert output == "" and errors.count("\n") == 1 and cause in errors
 
 
+@pytest.mark.slow
 def test_float32_and_a_reader_that_has_gone(tmp_path):
     flags = "--precision", "float32", "--seed", 2**40, "--checkpoint", tmp_path / "run.npz"
     with python("-m", "jchb", *SMALL, *flags) as child:

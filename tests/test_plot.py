@@ -54,7 +54,7 @@ def test_history_has_a_line_for_each_chain(ax, result):
 
 
 def test_scan_marks_runs_that_are_not_ok(ax, model, result):
-    broken = run(jchb.heat_bath(jchb.phi4(20, 2j)), sweeps=1000)
+    broken = run(jchb.heat_bath(jchb.phi4(20, 2j), update=jchb.samplers.table()), sweeps=1000)
     jchb.plot.scan(jchb.Scan(np.array([0.7j, 2j]), (result, broken)), "O1", exact=abs, ax=ax)
     assert ax.get_legend_handles_labels()[1] == ["exact", "ok", "failed"]
     assert ax.get_xlabel() == "Im β"

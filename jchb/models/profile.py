@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, standard
 from jchb.domains import Domain
 from jchb.models.base import Model
+from jchb.models.stencil import wrapped
 from jchb.models.wells import Wells, find_wells
 
 
@@ -48,16 +50,20 @@ def profile(model: Model) -> Profile:
     return Profile(lower, upper, peak, mean, deviation, wells)
 
 
-def rotation(model: Model, deviation: Array) -> Array:
-    """How far one update turns the longest waves: 2d·|Im β|·⟨φ²⟩ for φ⁴.
+def pushes(model: Model, deviation: Array) -> Array:
+    """For each distinct neighbour, |Im ∂²S/∂φ∂φ′|·σ²: how far off the axis it pushes a site.
 
-    A plain checkerboard goes unstable where this reaches 1.
+    Their sum is how far one update turns the longest waves, 2d·|Im β|·⟨φ²⟩ for φ⁴. A plain
+    checkerboard goes unstable where that reaches 1.
     """
     if not model.offsets:
-        return jnp.zeros(())
+        return jnp.zeros(1)
     model = jax.lax.stop_gradient(model)
     site, around = model.rest()
     mixed = jax.jacfwd(lambda other: model.site_force(site + 1e-3, list(other)), holomorphic=True)(
         jnp.stack(around).astype(complex_dtype()) + 1e-3
     )
-    return jnp.sum(abs(mixed.imag)) / model.width * jnp.mean(deviation**2)
+    each = abs(mixed.imag).reshape(model.width, len(around), -1).sum(axis=(0, 2))
+    sites = [wrapped(offset, model.shape) for offset in model.offsets]
+    merged = jax.ops.segment_sum(each, np.array([sites.index(one) for one in sites]), len(sites))
+    return merged / model.width * jnp.mean(deviation**2)

@@ -25,17 +25,13 @@ class Checkpoint(contextlib.ExitStack):
 
     def __init__(self, path: Any, values: np.ndarray | None, fleet: Fleet) -> None:
         super().__init__()
-        self.path: Any = None if path is None else storage.as_path(path)
+        self.path: Any = None if path is None else storage.as_target(path)
         self.values, self.fleet = values, fleet
         self.stored: list[Record] = []
 
     def __enter__(self) -> Self:
         if self.path is None:
             return self
-        if not self.path.parent.is_dir():
-            raise CheckpointError(
-                f"cannot write {self.path}: the folder {self.path.parent} does not exist"
-            )
         with contextlib.ExitStack() as stack:
             refusal = None
             try:

@@ -12,12 +12,12 @@ import numpy as np
 from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
 from jchb._inputs import as_count, as_positive
 from jchb._limits import require_memory
+from jchb._progress import shown
 from jchb._text import warn
 from jchb.analysis.effort import Effort
 from jchb.analysis.record import Record
 from jchb.analysis.tally import MOST_BINS, empty_tally
 from jchb.models.base import Model
-from jchb.run import progress as bars
 from jchb.run import signals
 from jchb.run.batches import Job, batched
 from jchb.run.checkpoints import Checkpoint, resumed
@@ -68,6 +68,8 @@ def _jobs(
     layouts: dict[Any, Any] = {}
     for number, (sampler, meter, words) in enumerate(zip(samplers, meters, keys, strict=True)):
         stored = checkpoint.stored[number] if checkpoint.stored else None
+        if stored and "continuing" in vars(type(sampler)):  # a default may have changed since
+            sampler = jax.device_get(sampler.continuing(stored.setup["sampler"]))  # type: ignore[attr-defined]
         if stored and not (stored.setup.get("singular") or {}).get("watched"):
             meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
         leaves, structure = jax.tree.flatten((sampler, meter))
@@ -169,7 +171,7 @@ def run(
         received, saving = stack.enter_context(signals.deferred()), bool(file.path and runs.left)
         if saving:
             file.save(runs.records(preparing), must=True)
-        advance = stack.enter_context(bars.shown(progress, runs.done, runs.done + runs.left))
+        advance = stack.enter_context(shown(progress, runs.done, runs.done + runs.left))
         saved = time.perf_counter()
         while runs.left and not stop:
             tick = time.perf_counter()

@@ -30,6 +30,13 @@ def as_path(path: PathLike) -> Path:
     return Path(path).expanduser()
 
 
+def as_target(path: PathLike) -> Path:
+    path = as_path(path)
+    if not path.parent.is_dir():
+        raise CheckpointError(f"cannot write {path}: the folder {path.parent} does not exist")
+    return path
+
+
 def holds_something(path: Path) -> bool:
     return path.exists() and (path.is_dir() or path.stat().st_size > 0)
 

@@ -2,7 +2,8 @@
 
 `jchb.heat_bath(model, update=..., schedule=...)` takes a site update (`table`, `harmonic_table`,
 `fft`, `paper`, `shift`) and a schedule (`coloured`, `lexicographic`, `lazy`). A table takes a
-filling (`atoms`, `two_branches`). The types are there for writing parts of your own.
+filling (`atoms`, `two_branches`), and `tether` wraps an update.
+ The types are there for writing parts of your own.
 """
 
 from jchb.samplers.base import Info, Sampler, State
@@ -13,6 +14,7 @@ from jchb.samplers.heat_bath.harmonic_table import harmonic_table
 from jchb.samplers.heat_bath.paper import paper
 from jchb.samplers.heat_bath.shift import shift
 from jchb.samplers.heat_bath.table import table
+from jchb.samplers.heat_bath.tether import tether
 from jchb.samplers.schedules import Schedule, coloured, lazy, lexicographic
 from jchb.samplers.sweep import Draw, Noise, Outcome, SiteUpdate
 
@@ -35,5 +37,6 @@ __all__ = [
     "paper",
     "shift",
     "table",
+    "tether",
     "two_branches",
 ]

@@ -107,7 +107,9 @@ class Sweep:
                 one = functools.partial(self.update, self.model, component)
                 draw = jax.vmap(one)(old, around, noise)
             moved = (low & (2**LAZY_BITS - 1)) < lazy_threshold(self.probability)
-            moved &= draw.outcome < Outcome.OUTSIDE.value
+            moved &= (draw.outcome < Outcome.OUTSIDE.value) | getattr(
+                self.update, "recovers", False
+            )
             real = jnp.where(moved, draw.value.real, sites[0][at])
             imag = jnp.where(moved, draw.value.imag, sites[1][at])
             sites = (
@@ -125,6 +127,7 @@ class Sweep:
     def step(self, key: Array, carried: Any) -> tuple[Any, Info]:
         carried, outcomes = self.way.sweep(self, key_words(key), carried)
         counters = count_outcomes(outcomes, self.model.volume * self.model.width)
+        counters = getattr(self.update, "counted", dict)(counters)
         return carried, Info(unit_weight(), counters, {})
 
     @jax.jit

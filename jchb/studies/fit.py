@@ -11,6 +11,7 @@ from jax import Array
 
 from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
 from jchb._inputs import as_choice, as_complex_scalar, as_count, as_key
+from jchb._progress import shown
 from jchb._random import key_words
 from jchb.analysis import soundness
 from jchb.analysis.effort import WARMUP, checked_effort
@@ -18,7 +19,6 @@ from jchb.analysis.result import Result
 from jchb.run import engine
 from jchb.run.meter import Meter, checked_sampler, differentiating, meters_for
 from jchb.run.observables import default_names
-from jchb.run.progress import shown
 from jchb.samplers.base import Sampler
 from jchb.studies.derived import Derived, derived
 from jchb.studies.optimising import descend

@@ -11,10 +11,10 @@ from jax import Array
 from jchb._arrays import standard, without_mesh
 from jchb._inputs import as_choice, as_count
 from jchb._limits import require_memory
+from jchb._progress import shown
 from jchb._text import warn
 from jchb.models.base import Model
 from jchb.run.observables import default_names
-from jchb.run.progress import shown
 from jchb.run.sample import sample
 from jchb.samplers.reweighting.sampler import Auxiliary, reweighting
 from jchb.studies.optimising import descend

@@ -141,6 +141,7 @@ def test_units_and_offsets_change_no_time_and_no_verdict(power, offset, turn):
     assert moved["m"].rhat == pytest.approx(plain["m"].rhat, rel=0.001)
 
 
+@pytest.mark.slow
 def test_an_offset_changes_no_time_under_jit(float32):
     def tau(offset):
         sampler = Toy(memory=0.8)

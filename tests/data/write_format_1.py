@@ -34,6 +34,7 @@ RUNS = {
     "harmonic": (True, lambda: jchb.heat_bath(jchb.xy(4, 0.3, 0.2)), {}),
     "shift": (True, lambda: jchb.heat_bath(jchb.gaussian(4, 0.5j)), {}),
     "fft": (True, lambda: jchb.heat_bath(_ring(), update=samplers.fft()), {}),
+    "lazy": (True, lambda: jchb.heat_bath(jchb.phi4((4, 4), 1.1j)), {}),
     "own": (True, _own, OWN_OPTIONS),
     "own-float32": (False, _own, OWN_OPTIONS),
     "determinant": (

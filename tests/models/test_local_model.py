@@ -64,6 +64,7 @@ def test_hopping_that_differs_by_direction():
     assert_exact(run(jchb.heat_bath(model), sweeps=20_000), model, 3e-4)
 
 
+@pytest.mark.slow
 def test_next_nearest_neighbours():
     def action(phi, c):
         return phi.here**4 + phi.here**2 + phi.here * (0.4j * phi(1) + 0.5 * phi(2))

@@ -65,7 +65,7 @@ def test_a_cut_that_a_short_run_never_crosses_is_in_the_error():
         assert_agrees(result["action"], exact["action"], 0.2)
 
 
-@pytest.mark.parametrize("name", cases(["determinant", "real zeros", "Haar"], "Haar"))
+@pytest.mark.parametrize("name", cases(["determinant", "real zeros", "Haar"], None))
 def test_langevin_starts_beside_a_zero_and_says_that_it_meets_it(name):
     result = run(jchb.langevin(one_variable(name)[0]), sweeps=500)
     assert says(result, "near a zero of the weight") and np.isfinite(result["cos"].mean)

@@ -1,3 +1,4 @@
+import contextlib
 import errno
 import json
 import os
@@ -64,8 +65,10 @@ def test_a_file_of_format_1_opens_and_continues(path):
 def test_the_releases_runs_open_and_continue(name, path):
     shutil.copy(ROOT / f"tests/data/format-1-{name}.npz", path)
     stored = jchb.load(path)
-    released.run(name, path, 30)
-    longer = released.run(name, path, 40)
+    with pytest.warns(match="without a tether") if name == "lazy" else contextlib.nullcontext():
+        released.run(name, path, 30)
+        longer = released.run(name, path, 40)
+    assert longer.settings.items() >= stored.settings.items() and "tether" not in longer.settings
     assert (stored.sweeps, longer.sweeps, jchb.load(path).sweeps) == (20, 40, 40)
     with np.load(ROOT / f"tests/data/format-1-{name}.npz") as old, np.load(path) as new:
         np.testing.assert_array_equal(new["bins"][:20], old["bins"])

@@ -11,7 +11,7 @@ from tests.support import KEY, assert_agrees, run
 
 
 def ring(beta):
-    return jchb.heat_bath(jchb.phi4(20, beta))
+    return jchb.heat_bath(jchb.phi4(20, beta), update=jchb.samplers.table())
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -43,6 +43,7 @@ def o1(beta):
     return jchb.expectation(KEY, ring(beta), "O1", sweeps=2000)
 
 
+@pytest.mark.slow
 def test_autodiff_gives_the_connected_correlators_of_the_same_chains():
     gradient = jax.grad(o1, holomorphic=True)
     betas = jnp.array([0.2 + 0.4j, 0j])

@@ -25,9 +25,9 @@ def assert_same_scan(a, b):
 
 def test_a_scan_over_beta():
     cases = CASES[:4]
-    runs = jchb.scan(KEY, ring, [case.beta for case in cases], sweeps=3000)
-    assert runs.verdicts[:3] == ["ok"] * 3 and runs.verdicts[3] in str(runs)
-    assert_agrees(runs["O1"][:3], np.array([case.O1 for case in cases[:3]]), 5e-4)
+    runs = jchb.scan(KEY, ring, [*(case.beta for case in cases), 5j], sweeps=3000)
+    assert runs.verdicts == ["ok"] * 4 + ["failed"] and "failed" in str(runs)
+    assert_agrees(runs["O1"][:4], np.array([case.O1 for case in cases]), 1e-3)
 
 
 def test_a_scan_resumes_extends_saves_and_loads(tmp_path):

@@ -11,8 +11,22 @@ from jchb._arrays import materialised, on_device, pytree, take
 from jchb.samplers.sweep import SPARE_BITS, Draw, Outcome
 
 Arrays = dict[str, np.ndarray]
-Memo = Callable[[str, Callable[[], Arrays]], Arrays]
-"""`memo(name, build)` returns `build()`, perhaps from a cache. The name fixes the content."""
+Memo = Callable[[str, Callable[[Any], Arrays]], Arrays]
+"""`memo(name, build)` returns `build(show)`, perhaps from a cache. The name fixes the content.
+
+`with show(cells) as advance` shows the progress of the work.
+"""
+
+
+def in_steps(
+    solve: Callable[[np.ndarray], Any], rows: np.ndarray, advance: Any
+) -> list[np.ndarray]:
+    """The points and the weights that `solve` gives for all the rows, with progress on the way."""
+    found = []
+    for some in np.split(rows, range(512, len(rows), 512)):
+        found.append(solve(some))
+        advance(len(some))
+    return list(map(np.concatenate, zip(*found, strict=True)))
 
 
 def _slot_width(slots: int) -> int:
@@ -85,6 +99,12 @@ class Cells:
     @property
     def grid(self) -> tuple[int, ...]:
         return self.marks.shape[:-1]
+
+    def padded(self, grid: Any) -> "Cells":
+        """The same cells in the middle of a larger grid, outside all round."""
+        rims = [((new - old) // 2,) * 2 for new, old in zip(grid, self.grid, strict=True)]
+        marks = np.pad(self.marks, [*rims, (0, 0)], constant_values=Outcome.OUTSIDE)
+        return Cells(*on_device((marks, np.pad(self.atoms, [*rims, (0, 0), (0, 0)]))))  # type: ignore[arg-type]
 
     def draw(self, cell: Array, word: Array) -> Draw:
         """An atom of the cell with that flat number."""

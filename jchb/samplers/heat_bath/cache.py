@@ -5,8 +5,10 @@ import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jchb._files import read_arrays, write_arrays
+from jchb._progress import shown
 from jchb._version import __version__
 from jchb.samplers.heat_bath.alias import Arrays
 
@@ -21,7 +23,7 @@ def _folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jchb"
 
 
-def cached(name: str, build: Callable[[], Arrays]) -> Arrays:
+def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = None) -> Arrays:
     if name in _recent:
         _recent.move_to_end(name)
         return _recent[name]
@@ -29,7 +31,7 @@ def cached(name: str, build: Callable[[], Arrays]) -> Arrays:
     with contextlib.suppress(Exception):
         table = read_arrays(_folder() / filename)
     if set(table) != {"cuts", "atoms", "outcomes"}:
-        table = build()
+        table = build(lambda cells: shown(progress, 0, cells, "table cells"))
         if table["atoms"].nbytes > _LARGEST:
             return table
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home

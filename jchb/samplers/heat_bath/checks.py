@@ -9,6 +9,10 @@ import numpy as np
 from jchb.samplers.checks import Examiner, Finding
 
 SOFTENED_BIAS = 0.8  # in the units of `Domain.skip_bias`, and also twice what is seen
+TETHERED_BIAS = 0.4  # the same under a tether, where 0.2 to 0.4 is seen
+# A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
+# The residuals miss their bias, which against exact values is 100 to 600 for each stray.
+STRAY_BIAS = 1000.0
 _POLES = (
     "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
     "with jchb.langevin."
@@ -27,7 +31,9 @@ class HeatBathExaminer(Examiner):
 
     def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
         skipped, softened = self.summary(fractions).values()
-        return domain.skip_bias * skipped + SOFTENED_BIAS * softened
+        strays = STRAY_BIAS * fractions.get("strayed", 0.0)
+        each = SOFTENED_BIAS + (TETHERED_BIAS - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
+        return domain.skip_bias * skipped + each * softened + strays
 
     def notes(self, evidence: Any) -> list[str]:
         skipped, softened = self.summary(evidence.fractions).values()
@@ -41,9 +47,14 @@ class HeatBathExaminer(Examiner):
         worst, culprit = evidence.bias_in_errors(harm)
         if worst > 2 or harm > 0.05:
             cures = evidence.record.setup.get("advice", {})
-            advice = _POLES.format(cures.get("poles", "a lazier schedule"))
+            advice = _POLES.format(cures.get("poles", "jchb.samplers.tether, a lazier schedule"))
             if evidence.domain.skip_bias * outside > harm / 2 and softened < outside:
                 advice = cures.get("outside", advice)
+            if STRAY_BIAS * evidence.fraction("strayed") > harm / 2:
+                advice = (
+                    "Tethered sites make long excursions along the imaginary axis, which the "
+                    "residuals do not see: try a weaker tether or a weaker coupling."
+                )
             yield Finding(worst > 20 or harm > 0.05, (
                 f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
                 f"which may bias {culprit} by {worst:.1f} errors. {advice}"

@@ -1,6 +1,7 @@
 """What a table's cells hold: representations of exp(−V(x) − b·x), built on the host."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -10,6 +11,7 @@ import numpy as np
 from jchb._arrays import on_host
 from jchb._inputs import as_positive
 from jchb.representations import moments
+from jchb.samplers.heat_bath.alias import in_steps
 from jchb.samplers.heat_bath.paper import PaperSettings, paper_branches
 
 LEAST_RELAXATION = 0.7
@@ -21,6 +23,7 @@ class Potential(NamedTuple):
     function: Callable[[np.ndarray], np.ndarray]
     x: np.ndarray
     deviation: float
+    advance: Callable[[int], object] = lambda cells: None  # to be told of progress
 
 
 class Filled(NamedTuple):
@@ -93,7 +96,10 @@ class Atoms:
                 gaps = abs(zeros - zero)
                 radius = min(abs(zero) / 4, widest, 0.45 * gaps[gaps > 0].min(initial=np.inf))
                 softened |= _soften(masses, sources, zero, -weight / (weight @ x), radius)
-            points, weights = moments.line_atoms(x, masses, self.order, 7, self.kept)
+            solve = functools.partial(
+                moments.line_atoms, x, order=self.order, widenings=7, kept=self.kept
+            )
+            points, weights = in_steps(solve, masses, potential.advance)
         return Filled(points, weights, softened)
 
 
@@ -128,7 +134,8 @@ def atoms(order: int = 8, *, soften: bool = True, relaxation: float = 1.0) -> Fi
     updates too near a pole are skipped. Either is counted.
 
     With `relaxation` below 1 a site keeps the rest of its old value, and its mean moves only that
-    part of the way. That keeps it further from the poles: 0.8 suits a strong coupling.
+    part of the way: the atoms' cumulants are the conditional's times 1 − (1 − relaxation)ⁿ. At 0.8
+    that leaves a third of the bias near the poles; a tether does better.
     """
     settings = moments.checked_order(order, "line"), bool(soften)
     relaxation = as_positive(relaxation, "relaxation", 1)

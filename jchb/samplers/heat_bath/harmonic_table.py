@@ -6,6 +6,7 @@ holds the one that brings x nearest to the real axis, and needs no dithering.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ RISE, LEVELS = 0.3, 12  # of Re s, from 0
 FAINT = 0.025  # a smaller A or B is given noise of twice this size, to keep t in the table
 
 
-def _build(order: int) -> Arrays:
+def _build(order: int, show: Any) -> Arrays:
     t = np.add.outer(LOWEST + STEP * np.arange(ROWS), 1j * STEP * np.arange(COLUMNS))
     t, s = (grid.ravel() for grid in np.broadcast_arrays(t[..., None], RISE * np.arange(LEVELS)))
     # Integrate over real u, where nothing cancels, and shift the result: x = u + is.
@@ -34,7 +35,9 @@ def _build(order: int) -> Arrays:
     waves = np.exp(1j * np.outer(u, k))
     averages = np.exp(logs - logs.real.max(axis=1, keepdims=True)) @ waves
     averages = averages / averages[:, :1] * np.exp(-np.outer(s, k))
-    points, weights = moments.circle_atoms(averages, order)
+    with show(len(averages)) as advance:
+        solve = functools.partial(moments.circle_atoms, order=order)
+        points, weights = alias.in_steps(solve, averages, advance)
     table = alias.alias_table(points - 1j * s[:, None], weights, np.zeros(len(t), bool))
     table = {name: a.reshape(ROWS, COLUMNS, LEVELS, *a.shape[1:]) for name, a in table.items()}
     # Conjugating t sends x to −x*, so u to −u*.
@@ -98,7 +101,7 @@ class HarmonicRecipe:
                 "the harmonic table needs variables on the circle that enter the action only "
                 "through exp(±ix). Leave `update` out, or use jchb.samplers.fft()"
             )
-        table = memo(f"circle-{self.order}", lambda: _build(self.order))
+        table = memo(f"circle-{self.order}", functools.partial(_build, self.order))
         return HarmonicUpdate(alias.cells_from(table))
 
 

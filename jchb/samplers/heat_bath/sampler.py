@@ -1,5 +1,7 @@
 """The complex heat bath: a schedule, over a site update, from a representation."""
 
+import functools
+import json
 import zlib
 from typing import Any
 
@@ -9,14 +11,16 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import pytree, real_dtype, standard, static
+from jchb._text import warn
 from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
-from jchb.models.profile import Profile, profile, rotation
+from jchb.models.profile import Profile, profile, pushes
 from jchb.samplers.base import Info, State, initial_field, sweep_method
 from jchb.samplers.heat_bath.cache import cached
 from jchb.samplers.heat_bath.direct import DirectUpdate
 from jchb.samplers.heat_bath.fft import fft
 from jchb.samplers.heat_bath.harmonic_table import harmonic_table
+from jchb.samplers.heat_bath.ladder import tethered_table
 from jchb.samplers.heat_bath.shift import shift
 from jchb.samplers.heat_bath.table import table
 from jchb.samplers.heat_bath.truncation import truncation_bias
@@ -38,6 +42,7 @@ class HeatBath:
     way: Gathers | Slices
     order: str = static()
     stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
+    chosen: bool = static(default=False)  # whether the update and the schedule are the defaults
 
     draws_conditionals = True
     truncation_bias = truncation_bias
@@ -45,6 +50,19 @@ class HeatBath:
     @property
     def advice(self) -> dict[str, str]:
         return getattr(self.update, "advice", {})
+
+    def continuing(self, stored: dict[str, Any]) -> "HeatBath":
+        """The sampler for a run with the `stored` settings: the default has not always tethered."""
+        if not (self.chosen and "tether" in self.settings()) or "tether" in stored:
+            return self
+        earlier = heat_bath(self.model, update=table())
+        if not stored.items() <= json.loads(json.dumps(earlier.settings())).items():
+            return self
+        warn(
+            "this checkpoint was made without a tether, as the default then was, and continues so. "
+            "A new run would use one, and be more accurate at this coupling"
+        )
+        return earlier
 
     def stepper(self) -> Sweep:
         return Sweep(self.model, self.update, self.way, self.probability)
@@ -76,7 +94,7 @@ def default_probability(model: Model, deviation: Array) -> Array:
     Damping also narrows the cloud of sources b. With few neighbours that cloud reaches the zeros
     of the conditional's norm first, and its width goes as the square root of their number.
     """
-    turn = rotation(model, deviation)
+    turn = pushes(model, deviation).sum()
     width = turn / max(len(model.offsets), 1) ** 0.5
     return jnp.minimum(
         jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3])),
@@ -85,27 +103,38 @@ def default_probability(model: Model, deviation: Array) -> Array:
 
 
 @standard()
-def heat_bath(model: Model, *, update: Any = None, schedule: Schedule | None = None) -> HeatBath:
+def heat_bath(
+    model: Model,
+    *,
+    update: Any = None,
+    schedule: Schedule | None = None,
+    progress: bool | None = None,
+) -> HeatBath:
     """The complex heat bath: `schedule`, over the site `update`; both are in `jchb.samplers`.
 
     By default the update is the fastest that the model allows, and the schedule is coloured, and
-    lazier the stronger the imaginary coupling. A table is built once for each potential and cached
-    in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is a pure pytree.
+    lazier the stronger the imaginary coupling. Where that no longer suffices, and if neither is
+    given, a table gets a tether instead. A table is built once for each potential, with `progress`
+    as for `sample`, and cached in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is
+    a pure pytree.
     """
     plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
+    shape, memo = profile(model), functools.partial(cached, progress=progress)
+    chosen = update is None and schedule is None
     if update is None:
         update = next((recipe for recipe in _TUNED if recipe.suits(model)), fft())
-    if hasattr(update, "bind"):
-        update = update.bind(model, cached)
+    if chosen and update == table():
+        update = tethered_table(model, shape, memo)
+    elif hasattr(update, "bind"):
+        update = update.bind(model, memo)
     if not (callable(update) and hasattr(update, "settings")):
         raise TypeError(f"expected a site update, such as jchb.samplers.table(), not {update!r}")
-    shape = profile(model)
     if schedule is None:
         damps = getattr(update, "damps", False)
-        damped = 1.0 if damps else default_probability(model, shape.deviation)
+        damped = jnp.where(damps, 1.0, default_probability(model, shape.deviation))
         schedule = lazy(coloured(), damped)
     probability = jnp.asarray(schedule.probability, real_dtype())
     way = way_for(plan, model, update)
     own = getattr(schedule.stages, "func", schedule.stages) not in (colouring, wavefronts)
     stages = f"{zlib.crc32(np.asarray(plan.slots, '<i4').tobytes()):08x}" if own else ""
-    return HeatBath(model, update, plan, probability, shape, way, schedule.name, stages)
+    return HeatBath(model, update, plan, probability, shape, way, schedule.name, stages, chosen)

@@ -38,9 +38,7 @@ class TableUpdate:
 
     @property
     def advice(self) -> dict[str, str]:
-        relax = "update=table(atoms(relaxation=0.8)) from jchb.samplers"
-        widen = {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
-        return widen | ({"poles": relax} if self.filling.startswith("Atoms(") else {})
+        return {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
 
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
@@ -59,6 +57,12 @@ class TableUpdate:
             alias.fixed_point(source.real * scale + rows // 2, rows),
             alias.fixed_point(source.imag * scale + columns // 2, columns),
         )
+
+    def moved(self, component: int, position: tuple[Array, Array], by: Array) -> Any:
+        """The position of b + `by`, for real `by`. One beyond the table stays there."""
+        (row, column), rows = position, self.cells[component].grid[0]
+        step = jnp.round(by * (1024 / self.steps[component])).astype(jnp.float32).astype(jnp.int32)
+        return jnp.where((row > -2048) & (row < (rows + 1) * 1024), row + step, row), column
 
     def draw(self, component: int, old: Array, position: tuple[Array, Array], noise: Noise) -> Draw:
         cells = self.cells[component]
@@ -134,7 +138,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.3g}")
 
 
-def _deviation(function: Callable[[Any], np.ndarray]) -> float:
+def deviation_of(function: Callable[[Any], np.ndarray]) -> float:
     x = np.linspace(*_support(function, 0.0), 1025)
     size = abs(fillings.conditionals(x, function(x), np.zeros(1))[0])
     size /= size.sum()
@@ -152,7 +156,9 @@ def resolving_grid(function: Callable[[Any], np.ndarray], corner: complex) -> np
     raise ValueError("the on-site potential is too rough for a table: is it holomorphic?")
 
 
-def _build(potential: Potential, filling: Filling, step: float, reach: tuple[int, int]) -> Arrays:
+def _build(
+    potential: Potential, filling: Filling, step: float, reach: tuple[int, int], show: Any
+) -> Arrays:
     """Fill only the cells that the potential's symmetries do not relate, and mirror the rest."""
     values = potential.function(potential.x)
     size = np.exp(values.real.min() - values.real)
@@ -171,7 +177,8 @@ def _build(potential: Potential, filling: Filling, step: float, reach: tuple[int
     choice = np.argmax(images, axis=0)  # complex numbers sort by real part, then imaginary
     distinct, where = np.unique(np.max(images, axis=0), return_inverse=True)
 
-    table = alias.alias_table(*filling(potential, distinct * step))
+    with show(len(distinct)) as advance:
+        table = alias.alias_table(*filling(potential._replace(advance=advance), distinct * step))
     table = {name: array[where.reshape(index.shape)] for name, array in table.items()}
     for number, (sign, flip) in enumerate(group):
         mirrored = table["atoms"][choice == number]
@@ -197,6 +204,17 @@ class TableRecipe:
         )
         return False
 
+    def for_tether(self, model: Model, strength: float) -> "TableRecipe":
+        """The source now holds k·y too, so the table reaches further, on a coarser grid."""
+        potentials = [on_site_potential(model, component) for component in range(model.width)]
+        if model.conditional != "linear" or not all(potentials):
+            return self
+        width = min(deviation_of(function) for function in potentials if function)
+        k = strength * width**2
+        step = _rounded(0.12 * np.sqrt(1 + k) / width)
+        extent = (6.5 + 5 * k) / width, (4.2 + 2 * k) / width
+        return TableRecipe(self.filling, self.step or step, self.extent or extent)
+
     def bind(self, model: Model, memo: Memo) -> TableUpdate:
         if model.conditional != "linear":
             raise ValueError(
@@ -214,7 +232,7 @@ class TableRecipe:
                 "a table is built from the on-site potential, whose couplings are traced here. "
                 "Keep them concrete, or use update=jchb.samplers.fft()"
             )
-        deviation = _deviation(function)
+        deviation = deviation_of(function)
         step = self.step or _rounded(STEP / deviation)
         real, imag = self.extent or (EXTENT[0] / deviation, EXTENT[1] / deviation)
         reach = max(round(real / step), 2), max(round(imag / step), 2)
@@ -226,7 +244,9 @@ class TableRecipe:
         values = np.round(function(potential.x), 8) + 0.0
         name = repr((self.filling, step, reach, potential.x[-1], values.tolist()))
         digest = hashlib.sha256(name.encode()).hexdigest()[:32]
-        table = memo(f"line-{digest}", lambda: _build(potential, self.filling, step, reach))
+        table = memo(
+            f"line-{digest}", functools.partial(_build, potential, self.filling, step, reach)
+        )
         return alias.cells_from(table), on_device(np.asarray(step))  # type: ignore[return-value]
 
 

@@ -4,7 +4,7 @@ import pytest
 from jchb.samplers.heat_bath import cache
 
 
-def table():
+def table(show):
     return {name: np.arange(50_000) for name in ("cuts", "atoms", "outcomes")}
 
 

@@ -42,25 +42,27 @@ def test_the_plain_checkerboard_fails_there():
 
 @pytest.mark.slow
 def test_few_neighbours_at_a_strong_coupling():
-    """The conditionals reach their poles here. What is left of that bias is below 3·10⁻⁴."""
-    result = run(jchb.heat_bath(jchb.phi4((4, 4), 1.1j)), sweeps=4_000_000)
-    assert abs(result["O1"].mean - 0.18219) < 3e-4 and result["O1"].error.real < 1e-4
+    result = run(jchb.heat_bath(jchb.phi4((4, 4), 1.1j)), sweeps=300_000)
+    assert_agrees(result["O1"], 0.18219, 1e-4, 5e-6)
+    assert result.verdict == "ok", result.reasons
 
 
-@pytest.mark.parametrize("shape", [(20,), pytest.param((3, 3), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(20,), (3, 3)])
 def test_relaxed_updates_give_the_exact_values(shape):
     model = jchb.phi4(shape, 0.2 + 0.7j)
     assert_exact(run(jchb.heat_bath(model, update=RELAXED), sweeps=60_000), model, 2e-4)
 
 
+@pytest.mark.slow
 def test_relaxed_updates_halve_the_bias_beyond_the_limit_and_are_still_flagged():
     model = jchb.phi4(20, 2j)
-    plain, relaxed = (run(jchb.heat_bath(model, update=one)) for one in (None, RELAXED))
+    plain, relaxed = (run(jchb.heat_bath(model, update=one)) for one in (samplers.table(), RELAXED))
     exact = complex(jchb.exact.expectations(model)["O1"])
     far, near = (abs(result.plain["O1"].mean - exact) for result in (plain, relaxed))
     assert near + 4 * abs(relaxed.plain["O1"].error) < far / 2
     assert plain.verdict == relaxed.verdict == "failed"
-    assert says(plain, "relaxation=0.8") and not says(relaxed, "relaxation")
+    assert says(plain, "try jchb.samplers.tether")
 
 
 @given(st.floats(0.05, 0.3), st.complex_numbers(max_magnitude=3))
@@ -195,7 +197,7 @@ def test_the_dither_has_no_bias_and_a_fixed_variance(position):
 
 def test_a_new_beta_needs_no_compilation_and_no_table(monkeypatch):
     run(jchb.heat_bath(jchb.phi4(20, 0.5j)), sweeps=10)
-    monkeypatch.setattr("jchb.samplers.heat_bath.table._build", None)
+    monkeypatch.setattr("jchb.samplers.heat_bath.table._build", lambda *_: pytest.fail("built"))
     events = []
 
     def listen(event, duration, **_):

@@ -15,6 +15,7 @@ from tests.support import KEY, assert_agrees, run, says
 RING = CASES[1]
 
 
+@pytest.mark.slow
 def test_the_default_scheme_is_of_second_order_and_its_bias_is_seen():
     model = jchb.phi4(RING.shape, RING.beta)
     results = [run(jchb.langevin(model, step=step), sweeps=10_000) for step in (0.04, 1 / 15)]

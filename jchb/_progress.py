@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from tqdm import tqdm
 
-_FIRST_LINE, _LONGEST_GAP = 2.0, 600.0  # seconds; the gaps between lines double
+_FIRST_LINE, _LONGEST_GAP = 1.0, 600.0  # seconds; the gaps between lines double
 
 
 def _interactive() -> bool:
