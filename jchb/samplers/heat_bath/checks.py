@@ -9,7 +9,9 @@ import numpy as np
 from jchb.samplers.checks import Examiner, Finding
 
 SOFTENED_BIAS = 0.8  # in the units of `Domain.skip_bias`, and also twice what is seen
-TETHERED_BIAS = 0.4  # the same under a tether, where 0.2 to 0.4 is seen
+# Under a tether 0.2 to 0.4 is seen while softened updates are rare, and about 1 from a fraction
+# 10⁻³ on, where sites also pass beyond the poles.
+_RARE_BIAS, _COMMON_BIAS, _COMMON = 0.4, 1.6, 7e-4
 # A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
@@ -32,7 +34,8 @@ class HeatBathExaminer(Examiner):
     def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
         skipped, softened = self.summary(fractions).values()
         strays = STRAY_BIAS * fractions.get("strayed", 0.0)
-        each = SOFTENED_BIAS + (TETHERED_BIAS - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
+        tethered = _COMMON_BIAS - (_COMMON_BIAS - _RARE_BIAS) / (1 + (softened / _COMMON) ** 4)
+        each = SOFTENED_BIAS + (tethered - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
         return domain.skip_bias * skipped + each * softened + strays
 
     def notes(self, evidence: Any) -> list[str]:

@@ -64,6 +64,12 @@ def test_large_lattices(shape, beta, sweeps):
 
 
 @pytest.mark.slow
+def test_just_past_the_reach_a_run_is_doubted_before_its_bias_shows():
+    result = run(jchb.heat_bath(jchb.phi4((4, 4), 1.75j)), sweeps=10_000)
+    assert result.verdict == "suspect" and says(result, "softened")
+
+
+@pytest.mark.slow
 def test_too_stiff_a_tether_is_biased_and_its_strays_give_it_away():
     model = jchb.phi4(STRONG.shape, STRONG.beta)
     result = run(jchb.heat_bath(model, update=tether(strength=6)), sweeps=200_000)
