@@ -210,7 +210,12 @@ class Analysis:
         plain, columns = self.plain, self.columns()
         raw = np.array([columns[name] for name in residuals], int)
         others = np.setdiff1d(np.arange(1, 1 + size_of(self.layout.observables)), raw)
-        controls = parts(plain.history[..., raw])
+        controls = plain.history[..., raw]
+        if self.weighted:
+            # w·I itself. A ratio's pseudo-values also hold ⟨I⟩·w, and where the residuals are
+            # dependent, a fit would blow that up and seem to cancel the noise of the weight.
+            controls = self.averaged(self.bins[..., raw]) / self.weight_size
+        controls = parts(controls)
         controls = controls[..., controls.std(axis=(0, 1)) > max(self.rounding, 1e-10)]
         if self.counts.size < 100 or not controls.size or not np.isfinite(plain.mean[raw]).all():
             return plain

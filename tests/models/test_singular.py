@@ -15,6 +15,7 @@ ONE_VARIABLE = {
     "Haar": ("circle", lambda xp, x: -2j * xp.cos(x) - xp.log(xp.sin(x) ** 2)),
     "half angle": ("circle", lambda xp, x: -0.5j * xp.cos(x) - 2 * xp.log(xp.sin(x / 2))),
     "square": ("line", lambda xp, x: x * x / 2 - 2 * xp.log(x + 2j)),
+    "near square": ("line", lambda xp, x: x * x / 2 - 2 * xp.log(x + 0.5j)),
     "root": ("line", lambda xp, x: x * x / 2 - 0.5 * xp.log(x + 1j)),
     "log cosh": ("line", lambda xp, x: x * x / 2 - xp.log(xp.cosh(x + 0.4j))),
     "far zero": ("line", lambda xp, x: x * x / 2 - 4 * xp.log(x + 5j)),
@@ -42,7 +43,7 @@ def assert_right(result, exact, most_error):
     assert result.verdict == "ok", result.reasons
 
 
-@pytest.mark.parametrize("name", cases(ONE_VARIABLE, "determinant"))
+@pytest.mark.parametrize("name", cases(sorted({*ONE_VARIABLE} - {"near square"}), "determinant"))
 def test_the_heat_bath_of_one_variable_is_right_in_every_observable(name):
     model, exact = one_variable(name)
     result = run(jchb.heat_bath(model), sweeps=3000)
@@ -53,7 +54,11 @@ def test_the_heat_bath_of_one_variable_is_right_in_every_observable(name):
 def test_reweighting_is_right_and_its_errors_are_honest(name):
     model, exact = one_variable(name)
     for seed in range(4):
-        assert_right(run(jchb.reweighting(model), seed, sweeps=2000), exact, 0.03)
+        assert_right(
+            run(jchb.reweighting(model), seed, sweeps=2000 if name != "near square" else 6000),
+            exact,
+            0.03,
+        )
 
 
 @slow
