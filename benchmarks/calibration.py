@@ -1,6 +1,6 @@
 """Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers.
 
-Arguments, such as "heat bath", limit it to those methods.
+Arguments limit it to some of its parts: "built-in", "own" and "features".
 """
 
 import itertools
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from common import conclude, configure, sample, table, worst_pull
+from features import features
 from large_lattices import PHI4
 from own_models import own_models
 
@@ -24,11 +25,18 @@ LONG_ENOUGH = 3000
 
 
 class Run(NamedTuple):
-    method: str
-    own: bool
+    row: str
     sound: bool
     ok: bool
     pull: float
+
+
+class Case(NamedTuple):
+    group: str
+    model: jchb.Model
+    exact: dict[str, Any]
+    expected: set[str]  # the methods that ought to work
+    methods: dict[str, Any] = METHODS
 
 
 def models() -> Iterator[tuple[jchb.Model, set[str]]]:
@@ -49,22 +57,40 @@ def relaxed(model: jchb.Model) -> samplers.Sampler:
     return jchb.heat_bath(model, update=samplers.table(samplers.atoms(relaxation=0.8)))
 
 
-def cases() -> Iterator[tuple[jchb.Model, dict[str, Any], set[str], dict[str, Any]]]:
-    """A model, its exact values, the methods expected to work, and the methods to run."""
+def cooled(method: Any) -> Any:
+    return lambda model: jchb.cooled(method(model))
+
+
+def built_in() -> Iterator[Case]:
     for model, expected in models():
         exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
-        yield model, exact, expected, METHODS
+        yield Case("", model, exact, expected)
         if model.name == "phi4":
-            yield model, exact, {RELAXED} if "heat bath" in expected else set(), {RELAXED: relaxed}
+            yield Case(
+                "",
+                model,
+                exact,
+                {RELAXED} if "heat bath" in expected else set(),
+                {RELAXED: relaxed},
+            )
     for (shape, beta), known in PHI4.items():
-        yield (
-            jchb.phi4(shape, beta),
-            known,
-            {LARGE} if beta.imag <= 1 else set(),
-            {LARGE: jchb.heat_bath},
-        )
-    for own in own_models():
-        yield own.model(), own.exact(), own.expected, METHODS
+        expected = {LARGE} if beta.imag <= 1 else set()
+        yield Case("", jchb.phi4(shape, beta), known, expected, {LARGE: jchb.heat_bath})
+
+
+def logarithms() -> Iterator[Case]:
+    return (Case("own", own.model(), own.exact(), own.expected) for own in own_models())
+
+
+def with_features() -> Iterator[Case]:
+    for feature, model, expected in features():
+        methods = {name: cooled(m) if model.symmetry else m for name, m in METHODS.items()}
+        exact = jchb.exact.expectations(model, nodes=34 if model.symmetry else None)
+        yield Case(feature, model, exact, expected, methods)
+
+
+# Each has the number of its first case, from which the seeds follow.
+PARTS = {"built-in": (built_in, 0), "own": (logarithms, 93), "features": (with_features, 200)}
 
 
 def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
@@ -76,30 +102,28 @@ def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
     return LONG_ENOUGH if method == "Langevin" and costly else max(SEEDS)
 
 
-def runs(wanted: list[str]) -> Iterator[Run]:
-    for number, (model, exact, expected, methods) in enumerate(cases()):
-        own = model.name not in ("phi4", "gaussian", "xy")
+def runs(part: str) -> Iterator[Run]:
+    cases, first = PARTS[part]
+    for number, (group, model, exact, expected, methods) in enumerate(cases(), first):
         for method, make in methods.items():
-            if wanted and method not in wanted:
-                continue
             sampler, seeds = make(model), itertools.count(100 * number)
+            name = {"": method, "own": f"own models: {method}"}.get(group, group)
             for sweeps, count in SEEDS.items():
-                for seed in itertools.islice(
-                    seeds, count * (sweeps <= longest(model, method, sampler))
-                ):
+                count *= sweeps <= longest(model, method, sampler)
+                for seed in itertools.islice(seeds, count // (2 if part == "features" else 1)):
                     result = sample(sampler, seed, sweeps=sweeps)
                     sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
-                    run = Run(method, own, sound, ok, worst_pull(result, exact))
+                    run = Run(name, sound, ok, worst_pull(result, exact))
                     if (ok and not run.pull <= 4.5) or (sound and not ok):
                         print(f"{run}\n{result}\n", flush=True)
                     yield run
-        if own:
+        if group:
             jax.clear_caches()  # each has compilations of its own
 
 
 def main() -> None:
     configure()
-    every = list(runs(sys.argv[1:]))
+    every = [run for part in sys.argv[1:] or PARTS for run in runs(part)]
 
     def row(name: str, group: list[Run]) -> list[object]:
         pulls, sound = [r.pull for r in group if r.ok], [r for r in group if r.sound]
@@ -108,14 +132,10 @@ def main() -> None:
         missed = f"{sum(r.ok for r in wrong)} of {len(wrong)}"
         return [name, len(group), len(pulls), f"{max(pulls):.1f}", missed, doubted]
 
-    groups = {
-        name: [r for r in every if r.method == name and not r.own]
-        for name in (*METHODS, RELAXED, LARGE)
-    }
-    groups |= {f"own: {name}": [r for r in every if r.method == name and r.own] for name in METHODS}
+    groups = {name: [r for r in every if r.row == name] for name, *_ in every}
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        itertools.starmap(row, [one for one in (groups | {"all": every}).items() if one[1]]),
+        itertools.starmap(row, (groups | {"all": every}).items()),
     )
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),

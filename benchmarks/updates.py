@@ -1,4 +1,4 @@
-"""The time of one site update, with the default observables measured, for 20 chains on one core."""
+"""The time of one variable's update, with the default observables, for 20 chains on one core."""
 
 import functools
 from collections.abc import Callable
@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import conclude, configure, sample, seconds_of, table
+from users_models import anisotropic, bose_gas, rotors
 
 import jchb
 from jchb import samplers
 
-ROUNDS = 20  # the timers take turns, so that a slow spell falls on all of them
+ROUNDS = 12  # the timers take turns, so that a slow spell falls on all of them
 
 
 def per_update(sampler: Any, sweeps: int) -> float:
     result = sample(sampler, sweeps=sweeps, warmup=0)
-    return result.seconds["sampling"] / (sweeps * result.chains * sampler.model.volume)
+    return result.seconds["sampling"] / (sweeps * result.fields.size)
 
 
 def draw_timer(count: int, repeats: int = 8000) -> Callable[[], float]:
@@ -35,32 +36,48 @@ def draw_timer(count: int, repeats: int = 8000) -> Callable[[], float]:
 
 def main() -> None:
     configure(cores=1)
-    phi4, xy = jchb.phi4((8, 8, 8), 0.5j), jchb.xy((6, 6, 6), 0.2, 0.316)
+    cube, fft = (8, 8, 8), samplers.fft()
+    phi4, bose = jchb.phi4(cube, 0.5j), bose_gas((4,) * 4, 1.0)
+    wavy = rotors((6, 6, 6), 0.2, 0.316, lambda x: 0.2j * jnp.cos(2 * x))
     cases = {
-        "φ⁴ on 8³, table": (jchb.heat_bath(phi4), 5000),
-        "φ⁴ on 7³, table": (jchb.heat_bath(jchb.phi4((7, 7, 7), 0.5j)), 1500),
+        "φ⁴ on 8³, table": (jchb.heat_bath(phi4), 3000),
+        "φ⁴ on 7³, table": (jchb.heat_bath(jchb.phi4((7, 7, 7), 0.5j)), 3000),
+        "own, a coupling for each axis of 8³, table": (
+            jchb.heat_bath(anisotropic(cube, [0.5j, 0.4j, 0.1 + 0.3j])),
+            3000,
+        ),
+        "XY on 8³, harmonic table": (jchb.heat_bath(jchb.xy(cube, 0.2, 0.316)), 600),
+        "own XY on 8³, harmonic table": (jchb.heat_bath(rotors(cube, 0.2, 0.316)), 600),
+        "own Bose gas on 4⁴, atoms": (jchb.heat_bath(bose), 150),
+        "the same, FFT": (jchb.heat_bath(bose, update=fft), 2),
+        "own XY with cos 2φ on 6³, two branches": (jchb.heat_bath(wavy), 60),
+        "the same, by FFT": (jchb.heat_bath(wavy, update=fft), 3),
         "φ⁴ on 8³, paper's FFT": (jchb.heat_bath(phi4, update=samplers.paper()), 1),
-        "XY on 6³, harmonic table": (jchb.heat_bath(xy), 100),
-        "XY on 6³, FFT": (jchb.heat_bath(xy, update=samplers.fft()), 3),
     }
-    draw = draw_timer(20 * phi4.volume)
-    timers = {"`jax.random.bits`, one uint64": draw} | {
+    timers = {"`jax.random.bits`, one uint64": draw_timer(20 * phi4.volume)} | {
         name: functools.partial(per_update, *case) for name, case in cases.items()
     }
     rounds = np.array([[timer() for timer in timers.values()] for _ in range(ROUNDS + 1)][1:])
-    times = bits, tuned, _, paper, harmonic, fft = rounds.min(axis=0)
-    draws = np.median(rounds / rounds[:, :1], axis=0)
+    bits, tuned, odd, linear, xy, own_xy, atoms, line, branches, circle, paper = rounds.T
     table(
-        ["update", "ns, at best", "draws, at best", "draws, median"],
+        ["update", "ns, at best", "against φ⁴ on 8³"],
         (
-            [name, f"{1e9 * best:,.1f}", f"{best / bits:,.2f}", f"{median:,.2f}"]
-            for name, best, median in zip(timers, times, draws, strict=True)
+            [name, f"{1e9 * times.min():,.1f}", f"{np.median(times / tuned):,.2f}"]
+            for name, times in zip(timers, rounds.T, strict=True)
         ),
     )
+    limits = {
+        "an update on 8³, in draws": (tuned / bits, 0, 2),
+        "a user's linear model, against φ⁴": (linear / tuned, 0, 1.5),
+        "odd extents, against even ones": (odd / tuned, 0, 2),
+        "XY, against φ⁴": (np.maximum(xy, own_xy) / tuned, 0, 15),
+        "the FFT, against the general update on the line": (line / atoms, 30, np.inf),
+        "the FFT, against the general update on the circle": (circle / branches, 15, np.inf),
+        "the paper's update, against the table": (paper / tuned, 300, np.inf),
+    }
     conclude({
-        f"the table is 300 times faster than the paper: {paper / tuned:.0f}": paper > 300 * tuned,
-        f"the XY table is 20 times faster than an FFT: {fft / harmonic:.0f}": fft > 20 * harmonic,
-        "an update on 8³ takes at most 2 draws": max(tuned / bits, draws[1]) <= 2,
+        f"{name}: {ratio:,.2f}, within [{least}, {most}]": least <= ratio <= most
+        for name, (ratios, least, most) in limits.items() for ratio in [np.median(ratios)]
     })  # fmt: skip
 
 

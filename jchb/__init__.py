@@ -13,12 +13,14 @@ from jchb.analysis.estimates import Estimate
 from jchb.analysis.result import Result
 from jchb.analysis.schwinger_dyson import schwinger_dyson
 from jchb.models.base import Model
+from jchb.models.field_model import field_model
 from jchb.models.gaussian import gaussian
 from jchb.models.local_model import local_model
 from jchb.models.phi4 import phi4
 from jchb.models.xy import xy
 from jchb.run.sample import sample
 from jchb.run.storage import CheckpointError
+from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.heat_bath.spectral_radius import convergence_limit, spectral_radius
 from jchb.samplers.langevin.sampler import langevin
@@ -43,8 +45,10 @@ __all__ = [
     "Scan",
     "__version__",
     "convergence_limit",
+    "cooled",
     "exact",
     "expectation",
+    "field_model",
     "fit",
     "fit_auxiliary",
     "gaussian",

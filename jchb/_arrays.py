@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 T = TypeVar("T")
-_BLOCK = 512
+_BLOCK, _BATCH = 512, 2**18
 
 
 def static(**options: Any) -> Any:
@@ -113,6 +113,17 @@ def on_host() -> Iterator[None]:
         yield
 
 
+def in_batches(function: Callable[[Any], Any], inputs: Any, size: int = 1) -> Any:
+    """`jax.vmap` in bounded memory, if one call works on about `size` numbers."""
+    count = len(jax.tree.leaves(inputs)[0])
+    rounds = -(-count // max(_BATCH // size, 1))
+    if rounds == 1:
+        return jax.vmap(function)(inputs)
+    rows = np.minimum(np.arange(-(-count // rounds) * rounds), count - 1).reshape(rounds, -1)
+    found = jax.lax.map(jax.vmap(function), jax.tree.map(lambda x: jnp.asarray(x)[rows], inputs))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
 def take(array: Any, index: Any) -> Array:
     """`array[index]` for indices known to be in range, without the bounds code around it."""
     index = jnp.asarray(index, jnp.uint32)
@@ -148,6 +159,7 @@ def _sums_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
 
 
 @jax.custom_jvp
+@jax.jit
 def materialised(values: T) -> T:
     """The same arrays, computed once and together, in a kernel of their own.
 
@@ -175,6 +187,45 @@ def materialised(values: T) -> T:
 @materialised.defjvp
 def _materialised_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return materialised(primals[0]), tangents[0]
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """`flags.any()`, also over the axes of any `vmap`: a branch or a loop on it stays one."""
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_vmap(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def in_parts(values: list[Array]) -> tuple[list[Array], list[Array]]:
+    """Real and imaginary parts: a loop that carries complex arrays does not vectorise."""
+    return [z.real for z in values], [z.imag for z in values]
+
+
+def until_done(step: Callable[[T], tuple[T, Array]], start: T, most: int) -> tuple[T, Array]:
+    """Repeat `value, done = step(value)` on complex scalars. Under `vmap` each stops by itself."""
+    leaves, structure = jax.tree.flatten(start)
+
+    def joined(parts: Any) -> T:
+        return jax.tree.unflatten(structure, map(jax.lax.complex, *parts))
+
+    def once(carry: Any) -> Any:
+        count, old, done = carry
+        new, now = step(joined(old))
+        new = jax.tree.map(
+            lambda a, b: jnp.where(done > 0, a, b), old, in_parts(jax.tree.leaves(new))
+        )
+        return count + 1, *materialised((new, jnp.where(now, 1, done)))
+
+    def go_on(carry: Any) -> Array:
+        return (carry[0] < most) & anywhere(carry[2] == 0)
+
+    first = in_parts(leaves), jnp.zeros_like(leaves[0].real)
+    _, found, done = jax.lax.while_loop(go_on, once, (0, *first))
+    return joined(found), done > 0
 
 
 def poison(value: Any, sound: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import real_dtype
+from jchb._elementary import from_waves, scaled, times_i, waves
 from jchb._inputs import as_choice
 
 Function = Callable[[Array], Array]
@@ -27,6 +28,17 @@ class Domain(str):
     gentle_drift: float  # in √stiffness; a larger one shortens Langevin's step
     waves: tuple[Function, Function]  # the two simplest functions of a variable
 
+    def letters(self, x: Array) -> tuple[Array, ...]:
+        """What a polynomial on this domain is made of."""
+        raise NotImplementedError
+
+    def power(self, letters: Sequence[Array], exponent: int) -> Array:
+        return letters[exponent < 0] ** abs(exponent)
+
+    def slope(self, letters: Sequence[Array], exponent: int) -> Any:
+        """The derivative of a `power`."""
+        raise NotImplementedError
+
     def scales(self, action: Function, avoid_zero: Any) -> Array:
         """Of exp(−Re action): its range, peak, mean and deviation. Chains start from these."""
         raise NotImplementedError
@@ -38,16 +50,16 @@ class Domain(str):
         """How far a Metropolis proposal should reach."""
         raise NotImplementedError
 
-    def observables(self, site: Array) -> dict[str, Array]:
-        """The default ones of a user's model, at one site."""
+    def observables(self, site: Array, letters: Sequence[Array] = ()) -> dict[str, Array]:
+        """The default ones of a user's model, at one site. Its `letters` make that quicker."""
         raise NotImplementedError
 
     def test_functions(self, site: Array) -> list[tuple[Any, Any]]:
         """Two functions f of a site, each with f′, for Schwinger-Dyson residuals f·∂S − f′."""
         raise NotImplementedError
 
-    def link_function(self, site: Array, other: Array) -> tuple[Any, Any]:
-        """The same, for an f that involves a neighbour."""
+    def link_function(self, site: Array, other: Sequence[Array]) -> tuple[Any, Any]:
+        """The same, for an f that is linear in the `letters` of a neighbour."""
         raise NotImplementedError
 
     def boundary(
@@ -72,6 +84,12 @@ class Line(Domain):
     periodic, special, room, skip_bias, gentle_drift = False, "linear", 1.6, 10.0, 24.0
     waves = (lambda z: z, jnp.square)
 
+    def letters(self, x: Array) -> tuple[Array, ...]:
+        return (x,)
+
+    def slope(self, letters: Sequence[Array], exponent: int) -> Any:
+        return scaled(letters[0] ** (exponent - 1), exponent) if exponent > 1 else 1
+
     def scales(self, action: Function, avoid_zero: Any) -> Array:
         lower, upper, _ = extent(lambda x: -action(x), 25.0)
         x = jnp.linspace(lower, upper, 129)
@@ -86,14 +104,14 @@ class Line(Domain):
     def stride(self, deviation: Array) -> Any:
         return 3 * deviation
 
-    def observables(self, site: Array) -> dict[str, Array]:
+    def observables(self, site: Array, letters: Sequence[Array] = ()) -> dict[str, Array]:
         return {"phi": jnp.mean(site), "phi2": jnp.sum(site * site)}
 
     def test_functions(self, site: Array) -> list[tuple[Any, Any]]:
         return [(1, 0), (site, 1)]
 
-    def link_function(self, site: Array, other: Array) -> tuple[Any, Any]:
-        return other, 0
+    def link_function(self, site: Array, other: Sequence[Array]) -> tuple[Any, Any]:
+        return other[0], 0
 
     def boundary(
         self, site: Array, around: Sequence[Array], force: Array, bend: Any, deviation: Array
@@ -110,7 +128,7 @@ class Line(Domain):
         x += aside * step
         if not gauss:
             return x, jnp.full(count, jnp.log(step))
-        nodes, logs = _gauss(x, jnp.log(step) - action(x).real, count)
+        nodes, logs = gauss_rule(x, jnp.log(step) - action(x).real, count)
         return nodes, logs + action(nodes).real
 
 
@@ -118,6 +136,12 @@ class Circle(Domain):
     # The drift grows as exp|Im φ|, and a move must stay well below a radian.
     periodic, special, room, skip_bias, gentle_drift = True, "harmonic", 1.0, 150.0, 5.0
     waves = (lambda z: jnp.exp(1j * z), lambda z: jnp.exp(-1j * z))
+
+    def letters(self, x: Array) -> tuple[Array, ...]:
+        return waves(x + 0j)
+
+    def slope(self, letters: Sequence[Array], exponent: int) -> Any:
+        return times_i(scaled(self.power(letters, exponent), exponent))
 
     def scales(self, action: Function, avoid_zero: Any) -> Array:
         peak: Any = 0
@@ -132,14 +156,17 @@ class Circle(Domain):
     def stride(self, deviation: Array) -> Any:
         return jnp.pi
 
-    def observables(self, site: Array) -> dict[str, Array]:
-        return {"cos": jnp.mean(jnp.cos(site)), "sin": jnp.mean(jnp.sin(site))}
+    def observables(self, site: Array, letters: Sequence[Array] = ()) -> dict[str, Array]:
+        cos, sin = from_waves(*letters) if letters else (jnp.cos(site), jnp.sin(site))
+        return {"cos": jnp.mean(cos), "sin": jnp.mean(sin)}
 
     def test_functions(self, site: Array) -> list[tuple[Any, Any]]:
-        return [(jnp.cos(site), -jnp.sin(site)), (jnp.sin(site), jnp.cos(site))]
+        cos, sin = from_waves(*self.letters(site))
+        return [(cos, -sin), (sin, cos)]
 
-    def link_function(self, site: Array, other: Array) -> tuple[Any, Any]:
-        return jnp.sin(site - other), jnp.cos(site - other)
+    def link_function(self, site: Array, other: Sequence[Array]) -> tuple[Any, Any]:
+        up, down = self.letters(site)
+        return from_waves(up * other[1], down * other[0])[::-1]
 
     def boundary(
         self, site: Array, around: Sequence[Array], force: Array, bend: Any, deviation: Array
@@ -185,7 +212,7 @@ def extent(log: Callable[[Array], Array], depth: float) -> tuple[Array, Array, A
     return lower, upper, decays
 
 
-def _gauss(x: Array, logs: Array, count: int) -> tuple[Array, Array]:
+def gauss_rule(x: Array, logs: Array, count: int) -> tuple[Array, Array]:
     """Nodes and log weights of the Gauss rule for masses exp(logs) at x, by Lanczos's method."""
     vectors = jnp.zeros((count, len(x))).at[0].set(jnp.sqrt(jax.nn.softmax(logs)))
 

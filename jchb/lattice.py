@@ -30,6 +30,11 @@ def _shifted(field: Array, offset: Offset) -> Array:
     return jnp.roll(field, tuple(-step for step in offset), tuple(range(len(offset))))
 
 
+def rolled(field: Array, offsets: Sequence[Offset]) -> list[Array]:
+    """For each offset, the values that lie there from each site, with the sites along one axis."""
+    return [_shifted(field, o).reshape(-1, *field.shape[len(o) :]) for o in offsets]
+
+
 def neighbour_sum(field: Array) -> Array:
     """φ̂: at each site, the sum of the field over its 2d nearest neighbours.
 

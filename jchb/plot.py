@@ -170,7 +170,8 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     A run is hard when the cloud reaches a zero. It shows the last fields, or the configurations if
     `sample(keep_every=...)` kept any. A tether of strength k adds k·x²/2 to V, and −k·φ to b.
     """
-    tied = anchored(model, result.settings.get("tether", 0.0))
+    strength = result.settings.get("tether", 0.0)
+    tied = anchored(model, strength)
     potential = on_site_potential(tied, component) if model.conditional == "linear" else None
     if potential is None or result.fields.shape[1:] != model.field_shape:
         raise ValueError(
@@ -183,7 +184,11 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
 
     def visited(field: jax.Array) -> jax.Array:
         return model.at_sites(
-            lambda site, around: tied.source(component, site, [*around, site]), field, None
+            lambda here, site, around: anchored(here, strength).source(
+                component, site, [*around, site]
+            ),
+            field,
+            None,
         )
 
     b = np.ravel(jax.vmap(visited)(jnp.asarray(fields[-max(400_000 // model.volume, 1) :])))

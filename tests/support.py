@@ -1,6 +1,7 @@
 """What the tests share: a runner, a statistical assertion, and answers computed without jchb."""
 
 import contextlib
+import functools
 import itertools
 import os
 import signal
@@ -11,6 +12,7 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import jchb
 from jchb.run import engine
@@ -49,6 +51,33 @@ def quadrature(action, function, half=8.0, points=4000):
     x = np.linspace(-half, half, points, endpoint=False)
     weights = np.exp(-np.asarray(action(x + 0j)))
     return weights @ np.asarray(function(x + 0j)) / weights.sum()
+
+
+def ring(x, weights):
+    """Z, and ⟨f(φ_j, φ_k)⟩ as a function of (f, j, k), from weights[j](φ_j, φ_{j+1}) on the grid x.
+
+    `x` may have a row for each site. Z lacks the spacings.
+    """
+    count = len(weights)
+    x = np.broadcast_to(x + 0j, (count, np.shape(x)[-1]))
+    steps = [w(x[j, :, None], x[(j + 1) % count, None, :]) for j, w in enumerate(weights)]
+
+    def product(first, length):
+        matrices = (steps[j % count] for j in range(first, first + length))
+        return functools.reduce(np.matmul, matrices, np.eye(x.shape[1]))
+
+    def average(function, j, k):
+        joint = product(j, (k - j) % count) * product(k, count - (k - j) % count).T
+        return np.sum(joint * function(x[j, :, None], x[k % count, None, :])) / joint.sum()
+
+    return np.trace(product(0, count)), average
+
+
+def site_mean(average, count, function, apart=1):
+    return np.mean([average(function, j, j + apart) for j in range(count)])
+
+
+METHODS = pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
 
 
 def brute_force(action, sites, x):

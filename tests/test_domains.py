@@ -26,7 +26,10 @@ def test_wrapping_keeps_the_angle(x):
 @pytest.mark.parametrize("domain", [LINE, CIRCLE])
 def test_each_test_function_comes_with_its_derivative(domain):
     def pairs(site):
-        listed = [*domain.test_functions(site), domain.link_function(site, jnp.asarray(0.4j))]
+        listed = [
+            *domain.test_functions(site),
+            domain.link_function(site, domain.letters(jnp.asarray(0.4j))),
+        ]
         return jnp.array(listed, complex)
 
     values, slopes = jax.jvp(pairs, (0.3 + 0.2j,), (1 + 0j,))

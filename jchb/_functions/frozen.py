@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
-from jchb._functions.interpreter import Edit, Path, evaluate, retraced
+from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh, working_dtype
+from jchb._functions.interpreter import Edit, Path, evaluate, pruned, retraced
 from jchb._functions.survey import Operation, survey
 
 _USE_JNP = (
@@ -63,11 +63,32 @@ class Program:
     def __init__(self, jaxpr: Any, fields: int) -> None:
         self.jaxpr, self.digest = jaxpr, _digest(jaxpr)
         self.operations, self.varies = survey(jaxpr, fields)
+        self._derived: dict[Any, Any] = {}
+        self.split = slice(fields), slice(fields, None)
         self.dtype: np.dtype = jaxpr.out_avals[0].dtype
 
     @standard()
     def __call__(self, arguments: list[Any], edits: Mapping[Path, Edit] = {}) -> Array:
         return jnp.asarray(evaluate(self.jaxpr, list(map(jnp.asarray, arguments)), edits)[0])
+
+    def traced(self, function: Callable[[list[Array]], Any]) -> tuple[Any, Any]:
+        """The jaxpr of another function of this one's arguments, and the shapes of its results."""
+        shapes = [
+            jax.ShapeDtypeStruct(x.shape, working_dtype(x.dtype)) for x in self.jaxpr.in_avals
+        ]
+        with without_mesh(), standard():
+            return jax.make_jaxpr(function, return_shape=True)(shapes)
+
+    def derived(
+        self, name: Any, function: Callable[[list[Array]], Any], arguments: list[Any]
+    ) -> Any:
+        """`function(arguments)`, which runs this program for a part of it. That part is kept."""
+        if (key := (name, real_dtype())) not in self._derived:
+            jaxpr, outputs = self.traced(function)
+            self._derived[key] = pruned(jaxpr), jax.tree.structure(outputs)
+        jaxpr, structure = self._derived[key]
+        with standard():
+            return jax.tree.unflatten(structure, evaluate(jaxpr, list(map(jnp.asarray, arguments))))
 
     def of_kind(self, *kinds: str) -> list[Operation]:
         return [operation for operation in self.operations if operation.kind in kinds]
@@ -82,13 +103,18 @@ class Frozen:
     """`function(fields, couplings)` as it is now, whatever becomes of the variables that it reads.
 
     `fields` is a list of complex arrays of the given shapes. Two of these are equal if their traces
-    are, so they can be static arguments of `jit`. `what` names the function in errors.
+    are, so they can be static arguments of `jit`. `what` names the function in errors. One that
+    differs between so many `places` gets the number of a place too. One made without couplings
+    ignores any that it is given.
     """
 
+    places = 0
+
     def __init__(
-        self, function: Callable[..., Any], shapes: Any, couplings: Any, what: str
+        self, function: Callable[..., Any], shapes: Any, couplings: Any, what: str, places: int = 0
     ) -> None:
         self._function, self.shapes, self._what = function, tuple(shapes), what
+        self.places = places
         self.double, self._first = real_dtype() == np.float64, _signature(couplings)
         self._programs = {self._first: self._traced(self._first)}
         self._digest = self._programs[self._first].digest
@@ -101,7 +127,8 @@ class Frozen:
                 jax.ShapeDtypeStruct(shape, complex_dtype() if imaginary else real_dtype())
                 for shape, imaginary in kinds
             ]
-            jaxpr = trace(self._function, self._what, fields, structure.unflatten(leaves))
+            place = [jax.ShapeDtypeStruct((), np.uint32)] * bool(self.places)
+            jaxpr = trace(self._function, self._what, fields, structure.unflatten(leaves), *place)
             if is_traced(jaxpr.consts):
                 raise TypeError(
                     f"{self._what} uses a traced value from outside: pass it in the model's "
@@ -119,14 +146,19 @@ class Frozen:
 
     def program(self, couplings: Any = ()) -> Program:
         """The trace for couplings of these shapes, real or complex."""
-        signature = _signature(couplings)
+        signature = _signature(couplings) if self._first[1] else self._first
         if signature not in self._programs:
             self._require_unchanged()
             self._programs[signature] = self._traced(signature)
         return self._programs[signature]
 
-    def __call__(self, fields: list[Any], couplings: Any = ()) -> Array:
-        return self.program(couplings)([*fields, *jax.tree.leaves(couplings)])
+    def arguments(self, fields: list[Any], couplings: Any = (), place: Any = 0) -> list[Any]:
+        """Those of the `program`."""
+        leaves = jax.tree.leaves(couplings) if self._first[1] else []
+        return [*fields, *leaves, *([jnp.asarray(place, np.uint32)] if self.places else [])]
+
+    def __call__(self, fields: list[Any], couplings: Any = (), place: Any = 0) -> Array:
+        return self.program(couplings)(self.arguments(fields, couplings, place))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
@@ -143,7 +175,7 @@ class Frozen:
         structure, kinds = self._first
         zeros = [np.zeros(shape, complex if imaginary else float) for shape, imaginary in kinds]
         arguments = self._function, self.shapes, structure.unflatten(zeros), self._what
-        return functools.partial(Frozen, *arguments), ()
+        return functools.partial(Frozen, *arguments, self.places), ()
 
 
 def trace(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
@@ -159,3 +191,22 @@ def trace(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
         if "can be converted to a scalar index" not in str(error):
             raise
         raise TypeError(_NO_PYTHON.format(what=what)) from error
+
+
+def checked_value(name: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    value = function(*arguments)
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"the observable {name!r} returned a dict. Give each entry a function of its own, or "
+            "stack them with jnp.stack"
+        )
+    try:
+        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None:
+        hint = "None: is a `return` missing?" if value is None else f"a {type(value).__name__}"
+        raise TypeError(f"the observable {name!r} must return a number or an array, not {hint}")
+    if not array.size:
+        raise ValueError(f"the observable {name!r} returned an empty array, of shape {array.shape}")
+    return array

@@ -4,6 +4,8 @@ A function is traced in one precision only. JAX remembers the precision of a Num
 seen, so a second trace in the other one can fail, here or later in the user's own code.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +16,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
-from jchb._arrays import working_dtype
+from jchb import _elementary as elementary
+from jchb._arrays import materialised, working_dtype
 
 Path = tuple[int, ...]  # of an equation: its position, after those of the calls it lies in
 Edit = Callable[[list[Array], list[Array]], list[Array]]  # (inputs, outputs) → new outputs
@@ -24,13 +27,13 @@ _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 _OPAQUE = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
 
 
-def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, ())
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, at any depth."""
-    for equation in _opened(jaxpr)[0].eqns:
+    for equation in opened(jaxpr)[0].eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
@@ -68,7 +71,8 @@ def _above_the_cut(z: Array) -> Array:
 
 
 def _cast(value: Any, dtype: Any) -> Any:
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or getattr(value, "dtype", 0) == dtype:
+    held = getattr(value, "dtype", None)
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or (held and held in (dtype, object)):
         return value
     return value.astype(dtype) if isinstance(value, Array) else np.array(value, dtype)
 
@@ -94,13 +98,24 @@ def _parameter(value: Any) -> Any:
 
 def retraced(jaxpr: Any) -> Any:
     """The same function in the working precision, with constants of its own."""
-    avals = [variable.aval for variable in _opened(jaxpr)[0].invars]
+    avals = [variable.aval for variable in opened(jaxpr)[0].invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, working_dtype(aval.dtype)) for aval in avals]
     return jax.make_jaxpr(lambda *inputs: evaluate(jaxpr, inputs))(*shapes)
 
 
+def pruned(closed: Any) -> Any:
+    """Without the equations that no output needs."""
+    jaxpr, kept = opened(closed)[0], []
+    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not needed.isdisjoint(equation.outvars):
+            kept.append(equation)
+            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+    return ClosedJaxpr(jaxpr.replace(eqns=kept[::-1]), closed.consts)
+
+
 def name_of(called: Any) -> str:
-    return _opened(called)[0].debug_info.func_name.lstrip("_")
+    return opened(called)[0].debug_info.func_name.lstrip("_")
 
 
 def _named_call(called: Any, inputs: list[Any]) -> list[Array]:
@@ -113,7 +128,9 @@ def _named_call(called: Any, inputs: list[Any]) -> list[Array]:
     return jax.jit(call)(*inputs)
 
 
-def _apply(equation: Any, inputs: list[Any], edits: Mapping[Path, Edit], path: Path) -> list[Any]:
+def _apply(
+    equation: Any, inputs: list[Any], edits: Mapping[Path, Edit] = {}, path: Path = ()
+) -> list[Any]:
     primitive, params, called = equation.primitive, equation.params, body(equation)
     dtypes: list[Any] = [variable.aval.dtype for variable in equation.invars]
     names = {one.primitive.name for one in (equation, *(equations(called) if called else ()))}
@@ -124,7 +141,7 @@ def _apply(equation: Any, inputs: list[Any], edits: Mapping[Path, Edit], path: P
     as_traced = primitive.name in _CUSTOM and intact and dtypes == list(map(working_dtype, dtypes))
     if as_traced or (names & _OPAQUE and primitive.name not in _CALLS):
         traced = [jax.dtypes.canonicalize_dtype(d, allow_extended_dtype=True) for d in dtypes]
-        inputs = list(map(_cast, inputs, traced))
+        inputs = list(map(jnp.array, map(_cast, inputs, traced)))  # a rule takes no NumPy array
     elif called:
         return _named_call(called, inputs) if intact else evaluate(called, inputs, edits, path)
     elif primitive.name == "pow" and dtypes[0].kind == dtypes[1].kind == "c":
@@ -135,11 +152,12 @@ def _apply(equation: Any, inputs: list[Any], edits: Mapping[Path, Edit], path: P
     return list(outputs) if primitive.multiple_results else [outputs]
 
 
-def evaluate(
-    jaxpr: Any, arguments: Sequence[Any], edits: Mapping[Path, Edit] = {}, within: Path = ()
-) -> list[Array]:
-    """The outputs of a jaxpr. An edit sees one equation's values, and may change its outputs."""
-    jaxpr, constants = _opened(jaxpr)
+def walk(jaxpr: Any, arguments: Sequence[Any], apply: Callable[..., list[Any]]) -> list[Any]:
+    """The outputs of a jaxpr, by `apply(equation, inputs, ordinary)` for each equation in turn.
+
+    `ordinary(inputs, edits, path)` gives what the equation does in the working precision.
+    """
+    jaxpr, constants = opened(jaxpr)
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, constant in zip(jaxpr.constvars, constants, strict=True):
         values[variable] = _constant(constant, variable.aval.dtype)
@@ -150,9 +168,48 @@ def evaluate(
             _constant(atom.val, dtype) if isinstance(atom, Literal) else _cast(values[atom], dtype)
         )
 
-    for number, equation in enumerate(jaxpr.eqns):
-        path, inputs = (*within, number), list(map(read, equation.invars))
-        outputs = _apply(equation, inputs, edits, path)
-        outputs = edits[path](inputs, outputs) if path in edits else outputs
+    for equation in jaxpr.eqns:
+        inputs = list(map(read, equation.invars))
+        outputs = apply(equation, inputs, functools.partial(_apply, equation))
         values.update(zip(equation.outvars, outputs, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def evaluate(
+    jaxpr: Any, arguments: Sequence[Any], edits: Mapping[Path, Edit] = {}, within: Path = ()
+) -> list[Array]:
+    """The outputs of a jaxpr. An edit sees one equation's values, and may change its outputs."""
+    numbers = itertools.count()
+
+    def apply(_equation: Any, inputs: list[Any], ordinary: Any) -> list[Any]:
+        path = (*within, next(numbers))
+        outputs = ordinary(inputs, edits, path)
+        return edits[path](inputs, outputs) if path in edits else outputs
+
+    return walk(jaxpr, arguments, apply)
+
+
+def _hyperbolic(z: Array) -> tuple[Array, Array]:
+    cosh, sin = elementary.from_waves(*elementary.waves(elementary.times_i(z)))
+    return cosh, -elementary.times_i(sin)
+
+
+_QUICKER: dict[str, Callable[[Array], Array]] = {
+    "exp": elementary.exp,
+    "cos": lambda z: elementary.from_waves(*elementary.waves(z))[0],
+    "sin": lambda z: elementary.from_waves(*elementary.waves(z))[1],
+    "cosh": lambda z: _hyperbolic(z)[0],
+    "sinh": lambda z: _hyperbolic(z)[1],
+}
+
+
+def quickened(function: Callable[[Array], Array], x: Array) -> Array:
+    """`function(x)`, with complex exponentials and trigonometry that vectorise."""
+
+    def apply(equation: Any, inputs: list[Any], ordinary: Any) -> list[Any]:
+        name = equation.primitive.name
+        if name in _QUICKER and equation.outvars[0].aval.dtype.kind == "c":
+            return [materialised(_QUICKER[name](jnp.asarray(inputs[0])))]
+        return walk(body(equation), inputs, apply) if name in _CALLS else ordinary(inputs)
+
+    return walk(jax.make_jaxpr(function)(x), [x], apply)[0]

@@ -1,6 +1,7 @@
 """What a function computes, in a few numbers that another process or version of JAX can check."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import on_host
+from jchb._arrays import in_batches, on_host
 from jchb._functions.frozen import Frozen
+from jchb._functions.host import interpreted
 from jchb._functions.singular import inputs_of
 
 # Stored signatures depend on these and on the formulas below: (size, imaginary share).
@@ -17,7 +19,6 @@ _PROBES = [(size, share) for size in (0.05, 0.3, 0.7, 1.1, 1.7, 3, 6, 15) for sh
 _NUDGE = 1e-13
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _summary(function: Frozen, couplings: Any, number: Array, size: Array, share: Array) -> Array:
     """A mixture of the function's values at one probe, then a number for each comparison in it."""
     fields = []
@@ -27,8 +28,10 @@ def _summary(function: Frozen, couplings: Any, number: Array, size: Array, share
         fields.append(
             size * (jnp.sin(angle) + 0.3 * jnp.cos(number) + 1j * share * jnp.cos(3 * angle))
         )
-    program, arguments = function.program(couplings), [*fields, *jax.tree.leaves(couplings)]
-    values = jnp.ravel(program(arguments)).astype(complex)
+    program, arguments = function.program(couplings), function.arguments(fields, couplings)
+    places = jnp.arange(max(function.places, 1))
+    values = jax.vmap(lambda place: function(fields, couplings, place))(places)
+    values = jnp.ravel(values).astype(complex)
     # A threshold can move without changing the value at any probe.
     own = [one for one in program.of_kind("step") if len(one.path or ()) == 1]
     compared = (inputs for inputs in inputs_of(program, own, arguments) if len(inputs) == 2)
@@ -36,18 +39,23 @@ def _summary(function: Frozen, couplings: Any, number: Array, size: Array, share
     return jnp.stack([values @ (1.5 + jnp.cos(jnp.arange(len(values)) ** 2.0)), *margins])
 
 
+@functools.partial(interpreted, static_argnames="function")
+def _summaries(couplings: Any, probes: Array, *, function: Frozen) -> Array:
+    size = max(function.places, 1) * sum(map(math.prod, function.shapes))
+    return in_batches(lambda probe: _summary(function, couplings, *probe), probes, size)
+
+
 def signature(function: Frozen, couplings: Any = ()) -> dict[str, Any]:
     """Real numbers, None where not finite, and how much rounding may move each."""
 
-    def at(nudge: float) -> np.ndarray:
-        rows = np.array([
-            _summary(function, couplings, float(number), size * (1 + nudge), float(share))
-            for number, (size, share) in enumerate(_PROBES)
-        ])  # fmt: skip
-        return np.append(rows[:, 0], np.sort(rows[3, 1:]))
-
+    probes = [
+        (n, size * (1 + by), share)
+        for by in (0, _NUDGE, -_NUDGE)
+        for n, (size, share) in enumerate(_PROBES)
+    ]
     with on_host(), np.errstate(all="ignore"):
-        values, up, down = at(0.0), at(_NUDGE), at(-_NUDGE)
+        found = np.split(_summaries(couplings, np.array(probes), function=function), 3)
+        values, up, down = (np.append(rows[:, 0], np.sort(rows[3, 1:])) for rows in found)
         # Constants that JAX works out in float32 differ between processors in their last bits.
         relative = 1e-10 if function.double else 2e-6
         slack = relative * abs(values) + relative / _NUDGE * (abs(up - values) + abs(down - values))

@@ -1,5 +1,6 @@
 """Poles, zeros and cuts of a traced function: their values, and whether a field comes near them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array
 
 from jchb._arrays import complex_dtype
 from jchb._functions.frozen import Program
+from jchb._functions.interpreter import pruned
 from jchb._functions.survey import Operation
 
 SINGULAR = ("pole", "log", "power", "cut")
@@ -19,13 +21,18 @@ def _reachable(program: Program, *kinds: str) -> list[Any]:
 
 def inputs_of(program: Program, operations: list[Any], arguments: list[Any]) -> list[list[Array]]:
     """What each of the operations is given."""
-    seen = {}
+    paths = tuple(operation.path for operation in operations)
 
-    def noting(path: Any) -> Any:
-        return lambda inputs, outputs: (seen.update({path: inputs}), outputs)[1]
+    def noted(arguments: list[Array]) -> list[list[Array]]:
+        seen = {}
 
-    program(arguments, {operation.path: noting(operation.path) for operation in operations})
-    return [seen[operation.path] for operation in operations]
+        def noting(path: Any) -> Any:
+            return lambda inputs, outputs: (seen.update({path: inputs}), outputs)[1]
+
+        program(arguments, {path: noting(path) for path in paths})
+        return [list(map(jnp.asarray, seen[path])) for path in paths]
+
+    return program.derived(paths, noted, arguments) if paths else []
 
 
 def _whole(value: Array) -> Array:
@@ -50,7 +57,8 @@ def regular_part(program: Program, arguments: list[Any]) -> Array:
 
         return edit
 
-    return program(arguments, {one.path: constant(one) for one in _reachable(program, *SINGULAR)})
+    edits = {one.path: constant(one) for one in _reachable(program, *SINGULAR)}
+    return program.derived("regular", lambda given: program(given, edits), arguments)
 
 
 def distances(program: Program, arguments: list[Any]) -> Array:
@@ -71,6 +79,37 @@ def log_arguments(program: Program, arguments: list[Any], sources: set[int]) -> 
     for operation, inputs in zip(logs, inputs_of(program, logs, arguments), strict=True):
         product *= jnp.prod(operation.argument(inputs))
     return product
+
+
+def _along_logs(program: Program, logs: list[Any], by: Any, arguments: list[Any]) -> Array:
+    """The function's derivative as each of these logarithms changes by `by(its value)`."""
+
+    def nudged(size: Array) -> Array:
+        def edit(_inputs: Any, outputs: list[Array]) -> list[Array]:
+            return [outputs[0] + size * by(outputs[0])]
+
+        return program(arguments, dict.fromkeys((one.path for one in logs), edit))
+
+    zero = jnp.zeros((), complex_dtype())
+    return jax.jvp(nudged, (zero,), (zero + 1,))[1]
+
+
+def is_additive(program: Program) -> bool:
+    """Whether the function is entire, but for constants times logarithms."""
+    logs = _reachable(program, "log")
+    if not logs or len(logs) < len(program.of_kind(*SINGULAR, "step")):
+        return False
+    slope = pruned(program.traced(functools.partial(_along_logs, program, logs, jnp.ones_like))[0])
+    used = (atom for equation in slope.jaxpr.eqns for atom in equation.invars)
+    return not any(atom is field for atom in used for field in slope.jaxpr.invars[program.split[0]])
+
+
+def logarithms(program: Program, arguments: list[Any], sources: set[int]) -> Array:
+    """The terms of such a function that are logarithms and depend on one of `sources`."""
+    logs = [one for one in _reachable(program, "log") if one.sources & sources]
+    terms = functools.partial(_along_logs, program, logs, lambda value: value)
+    name = "logarithms", *(one.path for one in logs)
+    return program.derived(name, terms, arguments) if logs else jnp.zeros((), complex_dtype())
 
 
 def _coefficients(program: Program, arguments: list[Any]) -> dict[Any, tuple[Array, Array]]:
@@ -118,15 +157,20 @@ def encounter(
     steps = bool(program.of_kind("step"))
     cuts = bool(unseen - {"pole"}) | steps
     pole, cut, rift, jump = no | bool(unseen), no | cuts, no | bool(unseen) | steps, no | cuts
-    values = [inputs_of(program, operations, point) for point in points]
-    for operation, *inputs in zip(operations, *values, strict=True):
-        a, b, c, d = (jnp.angle(operation.argument(each)) for each in inputs)
+    stacked = [
+        each[0] if all(x is each[0] for x in each) else jnp.stack(each)
+        for each in zip(*points, strict=True)
+    ]
+    axes = [None if x is first else 0 for x, first in zip(stacked, points[0], strict=True)]
+    every = jax.vmap(lambda point: inputs_of(program, operations, point), (axes,))(stacked)
+    for operation, inputs in zip(operations, every, strict=True):
+        a, b, c, d = jnp.angle(jax.vmap(operation.argument)(inputs))
         turned, crossed, on_axis = jnp.cos(a - b) < 0, abs(a - b) > jnp.pi / 2, abs(c - d) > 2
         single_valued = smooth = linear = no
         if operation.kind == "pole":
             single_valued = ~no
         elif operation.kind == "power":
-            exponent = jnp.broadcast_arrays(*inputs[0])[1].ravel()
+            exponent = jnp.broadcast_arrays(*(x[0] for x in inputs))[1].ravel()
             single_valued, turned = _whole(exponent), turned & ~_polynomial(exponent)
         elif operation.kind == "log" and coefficients is not None:
             factor, linear = coefficients[operation.path]
@@ -140,8 +184,11 @@ def encounter(
 
 
 def action_encounter(program: Program, points: tuple[list[Any], ...]) -> Encounter:
+    found = functools.partial(_coefficients, program)
     logs = _reachable(program, "log")
-    return encounter(program, points, _coefficients(program, points[0]) if logs else {})
+    return encounter(
+        program, points, program.derived("coefficients", found, points[0]) if logs else {}
+    )
 
 
 def probes(values: Array, reach: Array) -> tuple[Array, Array, Array, Array]:

@@ -33,19 +33,23 @@ class Evidence:
         real, weighted = not np.any(np.imag(record.fields)), tally.weighted
         self.on_axis = real and (weighted or any(one.samples_axis for one in self.examiners))
         exact = real and (weighted or any(one.feels_jumps for one in self.examiners))
-        singular = (setup.get("singular") or {}).get("action", False)
+        about = setup.get("singular") or {}
+        singular = about.get("action", False)
         self.met = met = exposure.exposure(singular, self.fractions, exact, np)
 
+        # With `weight=` the residuals themselves are free of poles, and nothing stands in.
+        self.replaced = met.cleared and exposure.CLEARED in dict(layout.checks)
         stand_ins, rounding = (
-            exposure.CLEARED if met.cleared else None,
+            exposure.CLEARED if self.replaced else None,
             np.finfo(setup["precision"]).eps,
         )
         self.analysis = found = Analysis(
             tally, layout, float(rounding), kept, self.residuals, stand_ins
         )
         # All columns, as the user sees them. A control variate must vanish, and be free of poles.
-        self.reported = found.improved([] if met.cleared or met.unchecked else self.residuals)
-        if singular:  # Im S jumps by 2π across a cut, which may be too rare to have been seen yet
+        self.reported = found.improved([] if self.replaced or met.unchecked else self.residuals)
+        if singular and not about.get("own_observables"):
+            # Im S jumps by 2π across a cut, which may be too rare to have been seen yet
             at, error = found.columns()["action"], self.reported.error.copy()
             unseen = 2 * np.pi / (self.volume * self.reported.effective_samples[at])
             error[at] = complex(error[at].real, np.hypot(error[at].imag, unseen))

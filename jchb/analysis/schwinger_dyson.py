@@ -12,7 +12,8 @@ from jax import Array
 from jchb._arrays import complex_dtype, known, rounding, standard
 from jchb._inputs import as_count
 from jchb.lattice import colouring
-from jchb.models.base import Model, checked_model, probe_field
+from jchb.models.base import Model, checked_model
+from jchb.models.reading import probe_field
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -61,7 +61,11 @@ def _inspect(
     mean, error, weight, weight_error, blocks = block_errors(tally)
     named = columns_of(layout.observables + layout.checks)
     raw = 1 + jnp.array([named[name] for name in residuals])
-    raw = jnp.where(met.cleared, 1 + named.get(exposure.CLEARED, 0), raw)
+    raw = (
+        jnp.where(met.cleared, 1 + named[exposure.CLEARED], raw)
+        if exposure.CLEARED in named
+        else raw
+    )
     at = jnp.concatenate([raw, *(1 + named[n].ravel() for one in examiners for n in one.vanishing)])
     pulls = [
         abs(part(mean[at])) / (part(error[at]) + 20 * rounding()) for part in (jnp.real, jnp.imag)

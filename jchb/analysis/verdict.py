@@ -134,6 +134,7 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
     if met.real_fields:
         return
     cure = "jchb.reweighting stays on the real axis, and is right for any of these."
+    factor = " A determinant or a measure needs no logarithm, and so no cut: give it as weight=."
     if not about["watched"]:
         yield Finding(False, (
             "The action or an observable has poles or cuts, and this run began under a release "
@@ -148,22 +149,23 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
     elif met.action.jump:
         yield Finding(any(one.samples_axis for one in evidence.examiners), (
             "The weight jumps across a cut on the real axis, as with a θ term. A complex sampler "
-            f"does not feel a jump, so its averages can be those of another action. {cure}"
+            f"does not feel a jump, so its averages can be those of another action. {cure}{factor}"
         ))  # fmt: skip
     elif met.unchecked:
         yield Finding(False, (
             "The fields reach a pole or a cut of the weight itself, so the sampler may be wrong "
-            f"and the residuals cannot check it. {cure}"
+            f"and the residuals cannot check it. {cure}{factor}"
         ))  # fmt: skip
     names = [n for n in about["observables"] if evidence.fraction(exposure.counter_of(n))]
     names = [] if evidence.on_axis else names
     if met.action_in_reach:
-        names += ["action"] * (not about["integrates_action"])
+        names += ["action"] * (not (about["integrates_action"] or about.get("own_observables")))
         names += [f"∂S/∂{evidence.record.setup['wrt']}"] * about["wrt_singular"]
-    if names:
+    if listed := ", ".join(dict.fromkeys(names)):
         yield Finding(False, (
-            f"The fields reach a pole or a cut of {', '.join(names)}, so averages of that are not "
+            f"The fields reach a pole or a cut of {listed}, so averages of that are not "
             f"those on the real axis. Other observables are not affected. {cure}"
+            + factor * ("action" in names and about["action"])
         ))  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +11,29 @@ from jax import Array
 
 from jchb._arrays import by_precision, complex_dtype, known, poison, standard
 from jchb._inputs import as_count
-from jchb.exact import network
-from jchb.exact.chain import is_chain, log_trace
-from jchb.exact.rules import Factors, factorise
+from jchb._limits import require_memory
+from jchb._text import warn
+from jchb.exact import network, whole
+from jchb.exact.chain import is_chain
+from jchb.exact.insertion import own_expectations
+from jchb.exact.rules import Factors, Rule, factorise
+from jchb.exact.summing import log_sum, principal
 from jchb.models.base import Model, checked_model
 
 _LEAST_NODES = 9
 
 
-class Rule(NamedTuple):
-    nodes: int
-    gauss: bool
-    room: float
-
-    def coarser(self) -> "Rule":
-        """Fewer nodes over a smaller range, so that it is worse in both ways a rule can fail."""
-        return Rule(self.nodes - max(1, self.nodes // 6), self.gauss, self.room * 0.93)
-
-
 def _choose_rule(model: Model, nodes: int | None) -> Rule:
     if not model.pairwise:
-        raise ValueError("exact answers need an action whose terms join at most two sites")
-    if is_chain(model) or not model.offsets:
+        root = 1 / (model.volume * model.width)
+        most = min(int(whole.MOST_FIELDS**root), 2000)
+        if most < _LEAST_NODES:
+            raise ValueError(
+                "beyond six variables, exact answers need a local action whose terms join at most "
+                "two sites"
+            )
+        wanted, even = int(np.clip(2e5**root, 36, 256)), most > 30
+    elif is_chain(model) or not model.offsets:
         most = int((1300 if model.offsets else 2000) ** (1 / model.width))
         wanted, even = (128 if model.width == 1 else 24), model.width == 1
         wanted = most if model.singular and not model.offsets and even else wanted
@@ -52,27 +53,24 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
         )
     if count > 1.5 * most:
         raise ValueError(f"nodes can be at most {int(1.5 * most)} on this lattice, not {count}")
+    if model.pairwise and model.offsets and not model.uniform:
+        needed = 400 * model.volume * count ** (2 * model.width)
+        require_memory(
+            needed, "the sites' transfer matrices", "Use fewer nodes, or a shorter ring."
+        )
     return Rule(count, not even, 1.6)
-
-
-def _log_sum(model: Model, factors: Factors, extra: Array | None = None) -> Array:
-    extra = jnp.zeros((0, len(factors.site)), complex_dtype()) if extra is None else extra
-    if not model.offsets:
-        rows = jnp.concatenate([extra + factors.site[None, :], factors.site[None, :]])
-        peaks = jax.lax.stop_gradient(rows.real.max(axis=1))
-        logs = jnp.log(jnp.exp(rows - peaks[:, None]).sum(axis=1)) + peaks
-        total = logs[:-1].sum() + (model.volume - len(extra)) * logs[-1]
-        return total - 2j * jnp.pi * jnp.round(jax.lax.stop_gradient(total.imag) / (2 * jnp.pi))
-    return (log_trace if is_chain(model) else network.log_contraction)(model, factors, extra)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _log_z(model: Model, source: Array | None, rule: Rule) -> Array:
-    factors = factorise(model, *rule)
-    if source is None:
-        return _log_sum(model, factors)
-    nodes = factors.nodes.reshape(-1, model.width)
-    return _log_sum(model, factors, source.reshape(-1, model.width) @ nodes.T)
+    jacobian = 0 if model.turn is None else 1j * float(model.turn.sum())
+    if not model.pairwise:
+        return principal(whole.log_integral(model, rule, source) + jacobian)
+    factors, extra = factorise(model, rule), None
+    if source is not None:
+        nodes = factors.nodes.reshape(-1, model.width)
+        extra = model.turned(source).reshape(-1, model.width) @ nodes.T
+    return principal(log_sum(model, factors, extra) + jacobian)
 
 
 def _insertions(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
@@ -86,12 +84,12 @@ def _insertions(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
     ]
     around = np.bincount(sites[1:], minlength=sites[0] + 1).astype(complex_dtype())
 
-    def log_sum(own: Array, source: Array) -> Array:
+    def moved(own: Array, source: Array) -> Array:
         extra = (source * jnp.outer(around, factors.nodes)).at[sites[0]].add(own)
-        return _log_sum(model, factors, extra)
+        return log_sum(model, factors, extra)
 
     def slopes(source: Array) -> tuple[Array, Array]:
-        return jax.grad(log_sum, (0, 1), holomorphic=True)(jnp.zeros_like(factors.site), source)
+        return jax.grad(moved, (0, 1), holomorphic=True)(jnp.zeros_like(factors.site[0]), source)
 
     zero = jnp.zeros((), complex_dtype())
     (marginal, mean), (joint, variance) = jax.jvp(slopes, (zero,), (zero + 1,))
@@ -104,15 +102,19 @@ def _along(function: Callable[[Array], Array]) -> Array:
 
 @functools.partial(jax.jit, static_argnames="rule")
 def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
-    factors = factorise(model, *rule)
+    if not model.pairwise:
+        return whole.averages(model, rule)
+    factors = factorise(model, rule)
     x = factors.nodes
-    if model.pools:
+    if model.own_observables:
+        return own_expectations(model, factors)
+    if model.bare_means:
         marginal, joint, square = _insertions(model, factors)
         means = {"link": joint @ x, "around": square, "cubed": joint @ x**3}
         return model.combined(means | {"square": marginal @ x**2, "fourth": marginal @ x**4})
 
     def per_site(change: Callable[[Array], Factors]) -> Array:
-        return _along(lambda t: _log_sum(model, change(t))) / model.volume
+        return _along(lambda t: log_sum(model, change(t))) / model.volume
 
     def scaled(t: Array) -> Factors:
         return Factors(
@@ -123,13 +125,11 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     for name, coupling in model.slopes_of_log_z.items():
 
         def moved(t: Array, coupling: str = coupling) -> Factors:
-            return factorise(
-                model.with_couplings(**{coupling: model.coupling(coupling) + t}), *rule
-            )
+            return factorise(model.with_couplings(**{coupling: model.coupling(coupling) + t}), rule)
 
         found[name] = per_site(moved)
     own = jnp.zeros((1, len(x)), complex_dtype())
-    marginal = jax.grad(lambda own: _log_sum(model, factors, own), holomorphic=True)(own)[0]
+    marginal = jax.grad(lambda own: log_sum(model, factors, own), holomorphic=True)(own)[0]
     values = jax.vmap(lambda node: model.site_observables(node, [node] * len(model.offsets)))(x)
     local = [name for name in model.domain.observables(x[0]) if name in values]
     return found | {name: marginal @ values[name] for name in local}
@@ -177,16 +177,23 @@ def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     """The model's default observables, by direct insertion, and differentiable like `log_z`.
 
     For φ⁴ and the Gaussian model the residuals I1 and I2 are computed too, as a check. A logarithm
-    can make `action` converge more slowly than the rest; it alone is then NaN.
+    can make `action` converge more slowly than the rest; it alone is then NaN, and likewise any of
+    a user's observables. Of those, one that joins three sites is left out, with a warning.
     """
     if (closed := checked_model(model).closed_expectations()) is not None:
         return poison(closed, model.converges())
     rule = _choose_rule(model, nodes)
     converged = _converged(model, None, rule)
     found = _expectations(model, rule)
-    if model.singular:
-        gap = (
-            found["action"] - _expectations(jax.lax.stop_gradient(model), rule.coarser())["action"]
-        )
-        found["action"] = poison(found["action"], abs(gap) < by_precision(1e-6, 1e-4))
+    own = [one.name for one in model.own_observables]
+    if missing := [name for name in own if name not in found]:
+        warn(f"left out {', '.join(missing)}: an exact average can join at most two sites")
+    if doubtful := [name for name in own or ["action"] * model.singular if name in found]:
+        coarse = _expectations(jax.lax.stop_gradient(model), rule.coarser())
+        for name in doubtful:
+            size = jnp.maximum(jnp.max(abs(coarse[name])), 1)
+            agrees = jnp.max(abs(found[name] - coarse[name])) < by_precision(1e-6, 1e-4) * size * (
+                10 if own else 1
+            )
+            found[name] = poison(found[name], agrees)
     return poison(found, converged)

@@ -4,11 +4,16 @@ The power is taken by squaring. Eigenvalues would be quicker, but `eig` has no d
 the first and is missing on some devices.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb.exact.rules import Factors
+from jchb.exact.rules import Factors, ahead
+from jchb.lattice import Offset
 from jchb.models.base import Model
 
 Scaled = tuple[Array, Array]  # an array, and the logarithm of a positive factor taken out of it
@@ -19,7 +24,7 @@ def exponential(logs: Array) -> Scaled:
     return jnp.exp(logs - peak), peak
 
 
-def rescaled(array: Array, log_scale: Array) -> Scaled:
+def rescaled(array: Array, log_scale: Any) -> Scaled:
     """The factor is a constant to autodiff, which keeps the result holomorphic."""
     size = jax.lax.stop_gradient(jnp.max(abs(array.real) + abs(array.imag)))
     return array / size, log_scale + jnp.log(size)
@@ -35,26 +40,57 @@ def is_chain(model: Model) -> bool:
     )
 
 
-def log_trace(model: Model, factors: Factors, extra: Array) -> Array:
-    """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
+def _transfers(model: Model, factors: Factors) -> Array:
+    """The logarithms of the matrices that lead from each site to the next."""
     forward = [
-        link if o == (1,) else link.T for o, link in zip(model.offsets, factors.links, strict=True)
+        link if o == (1,) else ahead(model, link, (1,)).mT
+        for o, link in zip(model.offsets, jnp.swapaxes(factors.links, 0, 1), strict=True)
     ]
     # With one offset the ring has two sites, and each of its two links takes half of their factor.
-    logs = sum(forward) / 2 + (factors.site[:, None] + factors.site[None, :]) / 2
-    transfer = exponential(logs)
+    return (
+        sum(forward) + factors.site[:, :, None] + ahead(model, factors.site, (1,))[:, None, :]
+    ) / 2
+
+
+def pair_marginals(model: Model, factors: Factors) -> Callable[[Offset], Array]:
+    """For an offset, the joint weights of the nodes at each site and at that offset from it."""
+    first = jax.vmap(exponential)(_transfers(model, factors))[0]
+
+    @functools.cache
+    def power(count: int) -> Array:
+        if count == 1:
+            return first
+        half = count // 2
+        product = jnp.matmul(
+            power(half), ahead(model, power(count - half), (half,)), precision="highest"
+        )
+        return jax.vmap(rescaled, (0, None))(product, 0)[0]
+
+    def marginal(offset: Offset) -> Array:
+        steps = offset[0] % model.volume
+        joint = power(steps) * ahead(model, power(model.volume - steps), offset).mT
+        return joint / joint.sum(axis=(1, 2), keepdims=True)
+
+    return marginal
+
+
+def log_trace(model: Model, factors: Factors, extra: Array) -> Array:
+    """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
+    every = _transfers(model, factors)
+    logs, transfer = every[0], exponential(every[0])
     total: Scaled = jnp.eye(len(logs), dtype=logs.dtype), jnp.zeros(())
 
-    def with_site(total: Scaled, row: Array) -> tuple[Scaled, None]:
-        weights, peak = exponential(row)
-        return _product((total[0] * weights[None, :], total[1] + peak), transfer), None
+    def with_site(total: Scaled, at: tuple[Array, Array]) -> tuple[Scaled, None]:
+        return _product(total, exponential(at[0][:, None] + every[at[1] % len(every)])), None
 
     def with_bit(carry: tuple[Scaled, Scaled], bit: Array) -> tuple[tuple[Scaled, Scaled], None]:
         total, power = carry
         total = jax.tree.map(lambda a, b: jnp.where(bit, a, b), _product(total, power), total)
         return (total, _product(power, power)), None
 
-    total = jax.lax.scan(with_site, total, extra)[0]
+    if len(every) > 1:
+        extra = jnp.pad(extra, ((0, model.volume - len(extra)), (0, 0)))
+    total = jax.lax.scan(with_site, total, (extra, jnp.arange(len(extra))))[0]
     bits = jnp.array([bit == "1" for bit in reversed(f"{model.volume - len(extra):b}")])
     total = jax.lax.scan(with_bit, (total, transfer), bits)[0][0]
     return jnp.log(jnp.trace(total[0])) + total[1]

@@ -3,7 +3,7 @@
 import functools
 import math
 import random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -53,19 +53,23 @@ def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
 def log_contraction(model: Model, factors: Factors, extra: Array) -> Array:
     """log Z, with row x of `extra` added to the log weights of site x; later sites get none."""
     # Two sites are joined by one or more (offset, direction); few distinct lists of those occur.
-    pairs: dict[tuple[int, ...], list[tuple[int, bool]]] = {}
+    pairs: dict[tuple[int, int], list[tuple[int, bool]]] = {}
     for index, row in enumerate(neighbour_table(model.shape, model.offsets).tolist()):
         for site, other in enumerate(row):
             pairs.setdefault((min(site, other), max(site, other)), []).append((index, site < other))
     # Each link takes a share of its sites' weights, or it would overflow where they underflow.
-    share = factors.site / (2 * len(pairs) // model.volume)
+    share, count = factors.site / (2 * len(pairs) // model.volume), len(factors.site)
 
     @functools.cache
-    def matrix(joins: tuple[tuple[int, bool], ...]) -> Scaled:
-        link = sum(factors.links[i] if forward else factors.links[i].T for i, forward in joins)
-        return exponential(link / 2 + share[:, None] + share[None, :])
+    def matrix(a: int, b: int, joins: tuple[tuple[int, bool], ...]) -> Scaled:
+        link = sum(
+            factors.links[a, i] if forward else factors.links[b, i].T for i, forward in joins
+        )
+        return exponential(link / 2 + share[a, :, None] + share[b, None, :])
 
-    tensors = [(pair, matrix(tuple(joins))) for pair, joins in pairs.items()]
+    tensors: list[Any] = [
+        ((a, b), matrix(a % count, b % count, tuple(joins))) for (a, b), joins in pairs.items()
+    ]
     rows, peak = exponential(extra) if len(extra) else (extra, jnp.zeros(()))
     tensors += [((site,), (row, peak)) for site, row in enumerate(rows)]
     for site in elimination_order(model.shape, model.offsets).sites:

@@ -5,21 +5,47 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype
+from jchb.lattice import Offset, colouring, neighbour_table, rolled
 from jchb.models.base import Model
+from jchb.models.places import over_places
 from jchb.models.profile import profile
+from jchb.models.stencil import wrapped
 from jchb.representations.grid import widened
 
 
 class Factors(NamedTuple):
-    """Z = Σ exp(Σ_x site[i_x] + ½·Σ_x Σ_offsets links[o][i_x, i_{x+o}]), over all choices of i."""
+    """Z = Σ exp(Σ_x site[x, i_x] + ½·Σ_x Σ_offsets links[x, o, i_x, i_{x+o}]), over all i.
+
+    Where all sites are alike, one row stands for every x.
+    """
 
     nodes: Array  # (n, *components)
-    site: Array  # (n,)
-    links: Array  # (offsets, n, n)
-    potential: Array  # (n,): the part of `site` that comes from the action, not from the rule
+    site: Array  # (x, n)
+    links: Array  # (x, offsets, n, n)
+    potential: Array  # (x, n): the part of `site` that comes from the action, not from the rule
+
+
+class Rule(NamedTuple):
+    """So many nodes a variable: of a Gauss rule, or even over `room` times the site's own range."""
+
+    nodes: int
+    gauss: bool
+    room: float
+
+    def coarser(self) -> "Rule":
+        """Fewer nodes over a smaller range, so that it is worse in both ways a rule can fail."""
+        return Rule(self.nodes - max(1, self.nodes // 6), self.gauss, self.room * 0.93)
+
+
+def ahead(model: Model, rows: Array, offset: Offset) -> Array:
+    """For each site, the row of the one at `offset` from it."""
+    return (
+        rows if len(rows) == 1 else rolled(rows.reshape(model.shape + rows.shape[1:]), [offset])[0]
+    )
 
 
 def _rule(
@@ -33,29 +59,58 @@ def _rule(
     return model.domain.rule(model.isolated(component), ends, count, gauss, aside)
 
 
-def factorise(model: Model, count: int, gauss: bool, room: float) -> Factors:
-    """`count` nodes a variable: of a Gauss rule, or even over `room` times the site's own range."""
-    rules = [_rule(model, component, count, gauss, room) for component in range(model.width)]
+def site_rule(model: Model, rule: Rule) -> tuple[Array, Array]:
+    """Nodes and log weights for all the variables of a site."""
+    rules = [_rule(model, component, *rule) for component in range(model.width)]
     axes = jnp.meshgrid(*(rule[0] for rule in rules), indexing="ij")
     nodes = jnp.stack([axis.ravel() for axis in axes], axis=-1).astype(complex_dtype())
-    nodes = nodes.reshape(-1, *model.components)
     measure = functools.reduce(
         lambda a, b: (a[:, None] + b[None, :]).ravel(), (rule[1] for rule in rules)
     )
+    return nodes.reshape(-1, *model.components), measure
+
+
+def factorise(model: Model, rule: Rule) -> Factors:
+    nodes, measure = site_rule(model, rule)
     zero, zeros = model.rest()
 
-    def alone(x: Array) -> Array:
-        return model.site_action(x, zeros) - model.site_action(zero, zeros)
+    def alone(here: Model, x: Array) -> Array:
+        return here.site_action(x, zeros) - here.site_action(zero, zeros)
 
-    def link(index: int) -> Array:
-        def joint(x: Array, y: Array) -> Array:
+    def link(index: int, xs: Array, ys: Array) -> Array:
+        def joint(here: Model, x: Array, y: Array) -> Array:
             around = [y if other == index else at_rest for other, at_rest in enumerate(zeros)]
-            return model.site_action(x, around) - model.site_action(zero, around) - alone(x)
+            return here.site_action(x, around) - here.site_action(zero, around) - alone(here, x)
 
-        return -jax.vmap(jax.vmap(joint, (None, 0)), (0, None))(nodes, nodes)
+        return -over_places(
+            model, lambda m: jax.vmap(jax.vmap(joint, (None, None, 0)), (None, 0, None))(m, xs, ys)
+        )
 
-    links = jnp.array([link(index) for index in range(len(zeros))]).reshape(
-        -1, len(nodes), len(nodes)
+    potential = -over_places(model, lambda here: jax.vmap(functools.partial(alone, here))(nodes))
+    links = [link(index, nodes, nodes) for index in range(len(zeros))]
+    if model.singular:
+        # The neighbours at rest need not be like the site, and then a link's two ends disagree on
+        # what belongs to the sites.
+        numbers = {wrapped(offset, model.shape): n for n, offset in enumerate(model.offsets)}
+        back = [numbers[wrapped([-step for step in o], model.shape)] for o in model.offsets]
+        for offset, other, number in zip(model.offsets, zeros, back, strict=True):
+            potential -= ahead(model, link(number, other[None], nodes)[:, 0], offset) / 2
+    constant = over_places(model, lambda here: here.density(zero, zeros))[:, None]
+    stacked = (
+        jnp.stack(links, axis=1) if links else jnp.zeros((len(potential), 0, *[len(nodes)] * 2))
     )
-    potential = -jax.vmap(alone)(nodes) - model.density(zero, zeros)
-    return Factors(nodes, measure + potential, links, potential)
+    if model.singular and links:
+        constant = _constant(model, nodes, potential, stacked, measure)
+    return Factors(nodes, measure[None] + potential - constant, stacked, potential - constant)
+
+
+def _constant(model: Model, nodes: Array, potential: Array, links: Array, measure: Array) -> Array:
+    """What each potential lacks of the action, at heavy nodes that differ between neighbours."""
+    colours = colouring(model.shape, model.offsets).ravel()
+    heavy = jnp.argsort(-(measure + potential[0]).real)[colours]
+    sites, table = np.arange(model.volume), neighbour_table(model.shape, model.offsets)
+    rows = sites % len(potential)
+    summed = potential[rows, heavy].sum()
+    summed += sum(links[rows, n, heavy, heavy[row]].sum() for n, row in enumerate(table)) / 2
+    field = nodes[heavy].reshape(model.field_shape)
+    return (model.straight.action(field) + summed) / model.volume

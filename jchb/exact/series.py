@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import standard
-from jchb.exact.rules import factorise
+from jchb.exact.rules import Rule, factorise
 from jchb.models.base import Model
 from jchb.models.hopping import Hopping
 
@@ -19,8 +19,8 @@ def strong_coupling(model: Model) -> dict[str, Array]:
     """
     if not isinstance(model, Hopping):
         raise TypeError("strong_coupling takes jchb.phi4 or jchb.gaussian")
-    factors = factorise(model, 128, gauss=False, room=1.2)
-    weights = jnp.exp(factors.site - jnp.max(factors.site.real))
+    factors = factorise(model, Rule(128, gauss=False, room=1.2))
+    weights = jnp.exp(factors.site[0] - jnp.max(factors.site.real))
     hop, ndim = model.beta * (weights @ factors.nodes**2) / weights.sum(), len(model.shape)
     o1 = -2 * sum((-hop) ** length for length in model.shape)
     o2 = -sum((-hop) ** (length - 1) for length in model.shape) / ndim

@@ -14,24 +14,28 @@ from jax import Array
 from jchb._arrays import complex_dtype, pytree, standard, static, sums, take
 from jchb._inputs import as_choice
 from jchb.domains import LINE, Domain
-from jchb.lattice import Offset, Shape
+from jchb.lattice import Offset, Shape, rolled
 
 Neighbours = Sequence[Array]
 
 
 @pytree
 class Model:
-    """A translation-invariant action on a periodic lattice. The couplings are its only leaves.
+    """An action on a periodic lattice. The couplings are its only leaves.
 
     A subclass describes one site: the methods that take `site` and `neighbours` see scalars (or
-    vectors of components), with the neighbours in the order of `offsets`.
+    vectors of components), with the neighbours in the order of `offsets`. Those values are
+    `straightened`, and the site is the one at which the model was `placed`.
     """
 
     couplings: Any
     shape: Shape = static()
 
-    # True if `source` and `site_observables` need only the sum of the neighbours, and take arrays.
-    pools: ClassVar[bool] = False
+    built_in: ClassVar[bool] = False
+    # If False, a site has one neighbour: the whole field, `flattened`.
+    local: ClassVar[bool] = True
+    # True if `site_observables` hold no couplings, so that their means serve at any.
+    bare_means: ClassVar[bool] = False
     # Default observables that are (∂log Z/∂coupling)/V, with the coupling of each.
     slopes_of_log_z: ClassVar[dict[str, str]] = {}
 
@@ -61,6 +65,54 @@ class Model:
         exp(ix) plus one of exp(−ix). "general": neither.
         """
         return "general"
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the action is the same at every site."""
+        return True
+
+    def placed(self, place: Any) -> Self:
+        """The model as the site with that number sees it."""
+        return self
+
+    @property
+    def turn(self) -> np.ndarray | None:
+        """The angle by which each variable's contour is turned, shaped like a field."""
+        return None
+
+    @property
+    def straight(self) -> Self:
+        """The same model, for fields that are `straightened` already."""
+        return self
+
+    @property
+    def pooling(self) -> "Model | None":
+        """The model as a function of a few sums over the neighbours, if it is one.
+
+        It has `pool(letters)`, which makes them from each neighbour's `domain.letters`. Its
+        `source`, `amplitudes` and `site_observables` take them in place of the neighbours.
+        """
+        return None
+
+    @property
+    def own_observables(self) -> tuple[Any, ...]:
+        """A user's default observables, each an `reading.Own`."""
+        return ()
+
+    @property
+    def symmetry(self) -> Any:
+        """A `symmetry.Symmetry` of the action, if one is declared."""
+        return None
+
+    @property
+    def additive(self) -> bool:
+        """Whether all that is `singular` is constants times logarithms."""
+        return False
+
+    @property
+    def weighted(self) -> bool:
+        """Whether all that is `singular` is a user's `weight`, which is entire."""
+        return False
 
     @property
     def pairwise(self) -> bool:
@@ -109,7 +161,7 @@ class Model:
         return means
 
     def combined_action(self, means: dict[str, Array]) -> Array:
-        """S, from the same. A model that `pools` must have it."""
+        """S, from the same. A model with `bare_means` must have it."""
         raise NotImplementedError
 
     def closed_log_z(self, source: Array | None) -> Array | None:
@@ -155,44 +207,64 @@ class Model:
     @standard()
     def action(self, field: Array, table: Array | None = None) -> Array:
         """S of a field. `table`, a `neighbour_table` for `offsets`, only makes it faster."""
-        return sums([self.at_sites(self.density, field, table)])[0]
+        return sums([self.at_sites(type(self).density, field, table)])[0]
 
     @standard()
     def force(self, field: Array, table: Array | None = None) -> Array:
         """∂S/∂φ at every site."""
-        return self.at_sites(self.site_force, field, table).reshape(self.field_shape)
+        found = self.at_sites(type(self).site_force, field, table)
+        return self.straightened(found.reshape(self.field_shape))
 
     @standard()
     def observables(self, field: Array, table: Array | None = None) -> dict[str, Array]:
         """The default observables of a field."""
         names: list[str] = []
 
-        def listed(site: Array, neighbours: Neighbours) -> list[Array]:
-            terms = self.site_observables(site, neighbours)
+        def listed(here: Model, site: Array, neighbours: Neighbours) -> list[Array]:
+            terms = here.site_observables(site, neighbours)
             names[:] = terms  # vmap would sort a dictionary's keys
             return [jnp.asarray(term, complex_dtype()) for term in terms.values()]
 
         totals = sums(self.at_sites(listed, field, table))
-        return self.combined(
-            {name: total / self.volume for name, total in zip(names, totals, strict=True)}
-        )
+        means = {name: total / self.volume for name, total in zip(names, totals, strict=True)}
+        return self.measured(field, means)
+
+    def measured(self, field: Array, means: dict[str, Array]) -> dict[str, Array]:
+        """The default observables, given the averages of `site_observables`."""
+        fields = [jnp.asarray(field, complex_dtype())]
+        own = {one.name: one.function(fields, self.couplings) + 0j for one in self.own_observables}
+        return own | self.combined(means)
+
+    def turned(self, x: Array) -> Array:
+        """The field at the positions x along its contour."""
+        return x if self.turn is None else x * np.exp(1j * self.turn).astype(complex_dtype())
+
+    def straightened(self, field: Array) -> Array:
+        """The inverse of `turned`."""
+        if self.turn is None:
+            return field
+        return field * np.exp(-1j * self.turn).astype(complex_dtype())
 
     def flattened(self, field: Array) -> Array:
-        """The field, with its sites along one axis."""
+        """The field, `straightened`, with its sites along one axis."""
         if jnp.shape(field) != self.field_shape:
             raise ValueError(
                 f"the field must have shape {self.field_shape}, not {jnp.shape(field)}"
             )
-        return jnp.reshape(jnp.asarray(field), (self.volume, *self.components))
+        return jnp.reshape(self.straightened(jnp.asarray(field)), (self.volume, *self.components))
 
     def at_sites(self, function: Callable[..., Any], field: Array, table: Array | None) -> Any:
-        """`function(site, neighbours)` at every site, along a leading axis."""
+        """`function(placed model, site, neighbours)` at every site, along a leading axis."""
         flat = self.flattened(field)
-        if table is not None:
-            return jax.vmap(function)(flat, [take(flat, row) for row in table])
-        axes = tuple(range(len(self.shape)))
-        rolled = [jnp.roll(field, tuple(-step for step in o), axes) for o in self.offsets]
-        return jax.vmap(function)(flat, [other.reshape(flat.shape) for other in rolled])
+        if table is None:
+            around = rolled(flat.reshape(self.field_shape), self.offsets)
+        else:
+            around = list(take(flat, table))
+        return self.for_sites(function, jax.lax.iota(jnp.uint32, self.volume), flat, around)
+
+    def for_sites(self, function: Callable[..., Any], places: Any, *arguments: Any) -> Any:
+        """`jax.vmap` of `function(placed model, *arguments)`."""
+        return jax.vmap(lambda place, *one: function(self.placed(place), *one))(places, *arguments)
 
     def site_force(self, site: Array, neighbours: Neighbours) -> Array:
         def action(value: Array) -> Array:
@@ -210,25 +282,50 @@ class Model:
 
         def action(x: Array) -> Array:
             x = jnp.asarray(x, complex_dtype())
-            value = jnp.asarray(site, x.dtype).at[component].set(x) if self.components else x
+            value = self.with_component(site, component, x)
             found = jnp.asarray(self.site_action(value, neighbours), x.dtype)
             return jnp.where(jnp.isfinite(found), found, 1e30) if self.singular else found
 
-        return jnp.vectorize(action)
+        return functools.partial(self.along, action)
+
+    def with_component(self, site: Array, component: Any, x: Array) -> Array:
+        if not self.components:
+            return x
+        return jnp.where(np.arange(self.width) == component, x, site)
+
+    def along(self, function: Callable[[Array], Array], x: Any) -> Array:
+        """A function of one variable that costs about as much as `site_action`, at each x."""
+        return jnp.vectorize(function)(x)
+
+    def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Any] | None:
+        """The c of `regular.restricted` = Σ c[n]·domain.power(n) + constant, if any do that."""
+        return None
+
+    def singular_factor(self, site: Array, neighbours: Neighbours) -> Array:
+        """What an `additive` action's logarithms multiply the site's conditional by."""
+        raise NotImplementedError
+
+    def patterned(self, site: Array, staggered: Any = False) -> list[Array]:
+        """The neighbours of a site in a uniform or a staggered field."""
+        return [site * jnp.where(staggered & bool(sum(o) % 2), -1, 1) for o in self.offsets]
 
     def rest(self) -> tuple[Array, list[Array]]:
         """A site and its neighbours at 0, or near 0 if the weight vanishes there."""
         zero = jnp.zeros(self.components, complex_dtype())
-        return zero, [zero] * len(self.offsets)
+        return zero, self.patterned(zero)
 
     def vanishes_at_zero(self) -> Any:
         return False
+
+    def clear_of_zeros(self, field: Array) -> Any:
+        """Whether a chain can start from this field."""
+        return True
 
     def may_trap(self) -> bool:
         """Whether the action can have wells that the weight of an isolated site does not show."""
         return False
 
-    def isolated(self, component: int = 0) -> Callable[..., Array]:
+    def isolated(self, component: Any = 0) -> Callable[..., Array]:
         """The action of one variable when all the others are at rest."""
         return self.restricted(component, *self.rest())
 
@@ -253,12 +350,6 @@ class Model:
 
 def total(values: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, values)
-
-
-def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
-    """A fixed, irregular complex field. Stored fingerprints depend on this formula."""
-    index = turn * np.arange(1.0, 1 + model.volume * model.width).reshape(model.field_shape)
-    return np.asarray(0.8 * np.sin(index * np.sqrt(index)) + 0.2j * np.cos(2.3 * index))
 
 
 def checked_model(model: Model) -> Model:

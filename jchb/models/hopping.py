@@ -1,5 +1,6 @@
 """What φ⁴ and the Gaussian model share: a real scalar with nearest-neighbour hopping β."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,7 +20,14 @@ class Hopping(Model):
     phi2 = φ², and the residuals I1 = φ·∂S/∂φ − 1 and I2 = φ̂·(∂S/∂φ)/2d.
     """
 
-    pools = True
+    built_in = bare_means = True
+
+    @property
+    def pooling(self) -> Model:
+        return self
+
+    def pool(self, letters: Sequence[Sequence[Array]]) -> list[Array]:
+        return [total([one for (one,) in letters])]
 
     @property
     def on_site(self) -> tuple[Any, Any]:
@@ -44,6 +52,9 @@ class Hopping(Model):
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         return self.beta * total(neighbours)
+
+    def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Any]:
+        return {1: self.source(0, site, neighbours), 2: self.on_site[1], 4: self.on_site[0]}
 
     def density(self, site: Array, neighbours: Neighbours) -> Array:
         return self.potential(site) + self.beta * site * total(neighbours[::2])

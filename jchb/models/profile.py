@@ -1,5 +1,7 @@
 """The size and place of a site's fluctuations, from which samplers take their scales."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +10,19 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, standard
+from jchb._functions.host import interpreted
 from jchb.domains import Domain
 from jchb.models.base import Model
+from jchb.models.places import over_places
 from jchb.models.stencil import wrapped
 from jchb.models.wells import Wells, find_wells
 
 
 class Profile(NamedTuple):
-    """Of |P| for one variable with all others at rest; each array has the shape of a site."""
+    """Of |P| for one variable with all others at rest; each array has the shape of a site.
+
+    Where sites differ, the range holds those of several, and the rest is typical.
+    """
 
     lower: Array
     upper: Array
@@ -24,11 +31,11 @@ class Profile(NamedTuple):
     deviation: Array
     wells: Wells | None = None
 
-    def grid(self, component: int, points: int, domain: Domain, offset: Any = 0.0) -> Array:
+    def grid(self, component: Any, points: int, domain: Domain, offset: Any = 0.0) -> Array:
         """Even points over all that the variable can reach, moved by `offset` steps."""
-        lower, upper = self.lower.ravel()[component], self.upper.ravel()[component]
+        lower, upper = (jnp.ravel(end)[component] for end in (self.lower, self.upper))
         if self.wells is not None:
-            centres = self.wells.centres.reshape(len(self.wells.chances), -1)[:, component]
+            centres = jnp.reshape(self.wells.centres, (len(self.wells.chances), -1))[:, component]
             far = jnp.max(jnp.where(self.wells.chances > 0, abs(centres), 0))
             room = (upper - lower) / 2
             lower = jnp.where(far > 0, jnp.minimum(lower, -far - room), lower)
@@ -37,15 +44,32 @@ class Profile(NamedTuple):
         return (lower + upper) / 2 + (upper - lower) * span * domain.room
 
 
-@jax.jit
+def setup(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for what runs once a model. A user's local one would take long to compile."""
+    compiled, direct = jax.jit(function), interpreted(function)
+
+    @functools.wraps(function)
+    def call(model: Model, *arguments: Any) -> Any:
+        return (compiled if model.built_in or not model.local else direct)(model, *arguments)
+
+    return call
+
+
+@setup
 @standard()
 def profile(model: Model) -> Profile:
     model = jax.lax.stop_gradient(model)
-    actions = map(model.isolated, range(model.width))
-    rows = jnp.stack(
-        [model.domain.scales(one, model.vanishes_at_zero()) for one in actions], axis=1
-    )
-    lower, upper, peak, mean, deviation = (row.reshape(model.components) for row in rows)
+
+    def scales(here: Model) -> Array:
+        each = (
+            here.domain.scales(here.isolated(c), here.vanishes_at_zero())
+            for c in range(model.width)
+        )
+        return jnp.stack(list(each), axis=1).reshape(5, *model.components)
+
+    lower, upper, peak, mean, deviation = jnp.swapaxes(over_places(model, scales, 32), 0, 1)
+    lower, upper, peak = lower.min(axis=0), upper.max(axis=0), peak[0]
+    mean, deviation = mean.mean(axis=0), deviation.mean(axis=0)
     wells = find_wells(model, peak, deviation) if model.may_trap() else None
     return Profile(lower, upper, peak, mean, deviation, wells)
 
@@ -56,14 +80,22 @@ def pushes(model: Model, deviation: Array) -> Array:
     Their sum is how far one update turns the longest waves, 2d·|Im β|·⟨φ²⟩ for φ⁴. A plain
     checkerboard goes unstable where that reaches 1.
     """
-    if not model.offsets:
-        return jnp.zeros(1)
     model = jax.lax.stop_gradient(model)
     site, around = model.rest()
-    mixed = jax.jacfwd(lambda other: model.site_force(site + 1e-3, list(other)), holomorphic=True)(
-        jnp.stack(around).astype(complex_dtype()) + 1e-3
-    )
-    each = abs(mixed.imag).reshape(model.width, len(around), -1).sum(axis=(0, 2))
-    sites = [wrapped(offset, model.shape) for offset in model.offsets]
-    merged = jax.ops.segment_sum(each, np.array([sites.index(one) for one in sites]), len(sites))
-    return merged / model.width * jnp.mean(deviation**2)
+    if not around:
+        return jnp.zeros(1)
+
+    def mixed(here: Model) -> Array:
+        start = jnp.stack(around).astype(complex_dtype()) + 1e-3
+        slope = jax.jacfwd if model.local else jax.jacrev
+        found = slope(lambda other: here.site_force(site + 1e-3, list(other)), holomorphic=True)(
+            start
+        )
+        return abs(found.imag).reshape(model.width, -1, model.width).sum(axis=(0, 2))
+
+    each = over_places(model, mixed)
+    each = each[jnp.argmax(each.sum(axis=1))]
+    if model.local:
+        sites = [wrapped(offset, model.shape) for offset in model.offsets]
+        each = jax.ops.segment_sum(each, np.array([sites.index(one) for one in sites]), len(sites))
+    return each / model.width * jnp.mean(deviation**2)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from typing import Self
+import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,8 @@ from jchb._arrays import complex_dtype, pytree, static, take
 from jchb._functions import singular
 from jchb._functions.singular import SINGULAR, Encounter
 from jchb.lattice import Offset
-from jchb.models.base import Neighbours
+from jchb.models.base import Model, Neighbours, total
+from jchb.models.places import over_places
 from jchb.models.profile import Profile
 from jchb.models.terms import LocalModel
 
@@ -27,7 +30,7 @@ class SingularModel(LocalModel):
 
     @property
     def singular(self) -> bool:
-        return not self.stripped
+        return not self.stripped and bool(self.program.of_kind(*SINGULAR, "step"))
 
     @property
     def regular(self) -> Self:
@@ -38,15 +41,55 @@ class SingularModel(LocalModel):
             return singular.regular_part(self.program, arguments)
         return self.program(arguments)
 
-    def _irregular(self, number: int) -> Array:
-        index = number + 0.37 * np.arange(self.width).reshape(self.components)
+    @property
+    def additive(self) -> bool:
+        return self.form.additive and not self.stripped
+
+    def _logarithms(self, site: Array, neighbours: Neighbours) -> Array:
+        """What an `additive` action has beyond its regular part, in the site's terms."""
+        each = (
+            (self._arguments(role, site, neighbours), self.form.positions(role))
+            for role in self.form.reads
+        )
+        return total([singular.logarithms(self.program, *one) for one in each])
+
+    def singular_factor(self, site: Array, neighbours: Neighbours) -> Array:
+        if self.weighted:
+            return self.zero_factor(site, neighbours)
+        logs = self._logarithms(site, neighbours)
+        return jnp.where(jnp.isfinite(logs), jnp.exp(-logs), 0)
+
+    def density(self, site: Array, neighbours: Neighbours) -> Array:
+        if not self.additive:
+            return super().density(site, neighbours)
+        arguments = self._arguments((0,) * len(self.shape), site, neighbours)
+        logs = singular.logarithms(self.program, arguments, set(range(len(self.form.order))))
+        return self.regular.density(site, neighbours) + logs
+
+    def site_action(self, site: Array, neighbours: Neighbours) -> Array:
+        if not self.additive:
+            return super().site_action(site, neighbours)
+        return self.regular.site_action(site, neighbours) + self._logarithms(site, neighbours)
+
+    def site_force(self, site: Array, neighbours: Neighbours) -> Array:
+        if not self.additive:
+            return super().site_force(site, neighbours)
+        poles = jax.jacfwd(self._logarithms, holomorphic=True)(
+            jnp.asarray(site, complex_dtype()), neighbours
+        )
+        return self._regular_force(site, neighbours) + poles
+
+    def _irregular(self, number: int, shape: Any = None) -> Array:
+        shape = self.components if shape is None else shape
+        index = number + 0.37 * np.arange(math.prod(shape)).reshape(shape)
         return jnp.asarray(0.55 + 0.3 * np.cos(1 + 2.4 * index), complex_dtype())
 
     def _stand_in(self, number: int) -> Array:
         return self._irregular(100 + number)
 
     def _irregular_rest(self) -> tuple[Array, list[Array]]:
-        return self._irregular(0), [self._irregular(1 + n) for n in range(len(self.offsets))]
+        around = enumerate(Model.rest(self)[1], 1)
+        return self._irregular(0), [self._irregular(n, other.shape) for n, other in around]
 
     def _vanishes_at(self, site: Array, neighbours: Neighbours) -> Array:
         def sizes(site: Array, neighbours: Neighbours) -> Array:
@@ -55,15 +98,19 @@ class SingularModel(LocalModel):
 
         return ~jnp.all(sizes(site, neighbours) >= 1e-6 * sizes(*self._irregular_rest()))
 
+    @jax.jit
     def vanishes_at_zero(self) -> Array:
         return self._vanishes_at(*super().rest())
 
+    @jax.jit
     def rest(self) -> tuple[Array, list[Array]]:
         """Failing 0, a uniform field; failing that, as with a Vandermonde factor, a rough one."""
         site, rough = self._irregular_rest()
-        uniform = ~self._vanishes_at(site, [site] * len(rough))
-        moved = self.vanishes_at_zero()
-        return moved * site, [moved * jnp.where(uniform, site, other) for other in rough]
+        moved, even = self.vanishes_at_zero(), self.patterned(site)
+        uniform = ~self._vanishes_at(site, even)
+        return moved * site, [
+            moved * jnp.where(uniform, *two) for two in zip(even, rough, strict=True)
+        ]
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         """Where the weight vanishes at 0, V′(0) is infinite, and b leaves the singular part out."""
@@ -72,19 +119,30 @@ class SingularModel(LocalModel):
         own = jnp.where(self.vanishes_at_zero(), 0, own)
         return plain(self.regular, component, site, neighbours) + own
 
+    def clear_of_zeros(self, field: Array) -> Array:
+        if self.weighted:
+            return jnp.all(
+                abs(self.at_terms(type(self).zero_factor, field, None)) > 1e-9 * self._unit()
+            )
+        return jnp.isfinite(self.action(field)) & (abs(self.force(field)) < 1e6).all()
+
+    def at_terms(self, function: Callable[..., Any], field: Array, table: Any) -> Any:
+        """`at_sites`, for a function of the site's own term alone."""
+        return self.at_sites(function, field, table)
+
     def encounter(self, field: Array, table: Array, shape: Profile) -> Encounter:
         """What any term of the action meets at this field."""
         origin = (0,) * len(self.shape)
 
-        def at_site(site: Array, neighbours: Neighbours) -> Encounter:
-            arguments, count = self._arguments(origin, site, neighbours), len(self.form.order)
+        def at_site(here: Self, site: Array, neighbours: Neighbours) -> Encounter:
+            arguments, count = here._arguments(origin, site, neighbours), len(self.form.order)
             values = jnp.stack(arguments[:count])
             points = singular.probes(values, NEAR * jnp.broadcast_to(shape.deviation, values.shape))
             return singular.action_encounter(
                 self.program, tuple([*point, *arguments[count:]] for point in points)
             )
 
-        met = Encounter(*map(jnp.any, self.at_sites(at_site, field, table)))
+        met = Encounter(*map(jnp.any, self.at_terms(at_site, field, table)))
         # Without a periodic factor to clear them with, poles leave no equation to check.
         return met if self.form.clearing else met._replace(jump=met.jump | met.pole)
 
@@ -97,19 +155,37 @@ class SingularModel(LocalModel):
 
         return functools.reduce(jnp.multiply, map(factor, self.form.reads))
 
-    def cleared_residuals(self, field: Array, table: Array) -> Array:
-        """The `residuals`, with each test function multiplied by the `zero_factor`."""
-        unit = abs(jax.lax.stop_gradient(self).zero_factor(*self._irregular_rest()))
+    def _unit(self) -> Array:
+        """A typical size of the `zero_factor`."""
+        model, (site, around) = jax.lax.stop_gradient(self), self._irregular_rest()
+        if not self.weighted:
+            return abs(model.zero_factor(site, around))
+        rng = np.random.default_rng(5)
+        fields = [rng.uniform(-1.5, 1.5, (8, *one.shape)) for one in (site, *around)]
+        site, *around = (jnp.asarray(one, complex_dtype()) for one in fields)
+        return jnp.max(abs(jax.vmap(model.zero_factor)(site, around)))
 
-        def at_site(site: Array, neighbours: Neighbours) -> Array:
-            def factor(site: Array) -> Array:
-                return (self.zero_factor(site, neighbours) / unit) ** self.form.clearing
+    def _cleared(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
+        """The residuals, with each test function multiplied by the `zero_factor`."""
+        unit, site = self._unit(), jnp.asarray(site, complex_dtype())
 
-            value, slope = factor(site), jax.jacfwd(factor, holomorphic=True)(site)
+        def factor(site: Array) -> Array:
+            return (self.zero_factor(site, neighbours) / unit) ** self.form.clearing
+
+        value, slope = factor(site), jax.jacfwd(factor, holomorphic=True)(site)
+        if self.weighted:  # the same, without 0·∞ at a zero
+            force = value * self._regular_force(site, neighbours) - 2 * slope
+        else:
             force = value * self.site_force(site, neighbours) - slope
-            return jnp.stack(self._residuals(site, neighbours, force, value))
+        return self._residuals(site, neighbours, force, value)
 
-        return jnp.mean(self.at_sites(at_site, field, table), axis=0)
+    def _default_residuals(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
+        cleared = self.weighted and not self.stripped
+        return (self._cleared if cleared else super()._default_residuals)(site, neighbours)
+
+    def cleared_residuals(self, field: Array, table: Array) -> Array:
+        found = self.at_sites(SingularModel._cleared, field, table)
+        return jnp.stack([jnp.mean(found[name]) for name in self.residuals])
 
     @property
     def singular_on_site(self) -> bool:
@@ -118,6 +194,7 @@ class SingularModel(LocalModel):
         operations = self.program.of_kind(*SINGULAR, "step")
         return (
             self.width == 1
+            and self.form.observables is None
             and all(
                 one.path and one.kind != "step" and one.sources & reads <= own for one in operations
             )
@@ -158,8 +235,8 @@ class SingularModel(LocalModel):
 
         def singular_part(value: Array) -> Array:
             model, at = self.with_couplings(**{name: value}), self._irregular_rest()
-            return model.density(*at) - model.regular.density(*at)
+            return over_places(model, lambda m: m.density(*at) - m.regular.density(*at))
 
         uneven = 1 + 0.3 * jnp.cos(jnp.arange(value.size)).reshape(value.shape)
         slope = jax.jvp(singular_part, (jnp.asarray(value),), (uneven.astype(value.dtype),))[1]
-        return moves, moves | (abs(slope) > 1e-5)
+        return moves, moves | jnp.any(abs(slope) > 1e-5)

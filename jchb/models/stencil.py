@@ -1,20 +1,32 @@
-"""The view of the field that a user's local action is given."""
+"""The view of the field that a user's local function is given."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jchb._arrays import take
 from jchb.lattice import Offset, Shape
 
 
 @dataclasses.dataclass(frozen=True)
 class Stencil:
-    """The field around a site x: `phi.here`, `phi(1, 0)` at an offset, or `phi.along(axis)`."""
+    """The field around a site x: `phi.here`, `phi(1, 0)` at an offset, or `phi.along(axis)`.
 
-    ndim: int
+    `phi.at(array)` is the entry of an array for x.
+    """
+
+    shape: Shape
     _read: Callable[[Offset], Array]
+    _place: Callable[[], Array]
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     def __call__(self, *offset: int) -> Array:
         """The field at x + offset."""
@@ -33,6 +45,17 @@ class Stencil:
         if not 0 <= axis < self.ndim:
             raise ValueError(f"there is no axis {axis} on a lattice of {self.ndim} dimension(s)")
         return self(*(steps * (other == axis) for other in range(self.ndim)))
+
+    def at(self, array: Any) -> Array:
+        """`array[x]`. The array has the lattice's shape, and then any further axes."""
+        array = jnp.asarray(array)
+        if array.shape[: self.ndim] != self.shape:
+            raise ValueError(
+                "phi.at takes an array with an entry for each site, so its shape must start with "
+                f"the lattice's, {self.shape}; this one has shape {array.shape}"
+            )
+        rows = array.reshape(math.prod(self.shape), *array.shape[self.ndim :])
+        return take(rows, self._place())
 
 
 def wrapped(offset: Sequence[int], shape: Shape) -> Offset:

@@ -1,57 +1,76 @@
 """A model whose action is a sum over the sites of one term, which a user wrote."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, pytree, static
+from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen, Program
 from jchb._functions.signature import signature
 from jchb.domains import Domain
 from jchb.lattice import Offset
-from jchb.models import probing
 from jchb.models.base import Model, Neighbours, total
+from jchb.models.expanded import Expanded, Pooled, letters_of, residuals_of
+from jchb.models.places import behind
+from jchb.models.reading import Own, generic
 from jchb.models.stencil import wrapped
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    name: str
+    domain: Domain
+    components: tuple[int, ...]
+    order: tuple[Offset, ...]  # the offsets that a term asks for, in the order of its arguments
+    sites: tuple[Offset, ...]  # where each of those leads on this lattice
+    offsets: tuple[Offset, ...]
+    fingerprint: complex  # one value of the term, by which older checkpoints know it
+    conditional: str = "general"
+    pairwise: bool = False
+    clearing: int = 1  # the power of the logarithms' arguments that is periodic; 0 if none is
+    observables: tuple[Own, ...] | None = None
+    symmetry: Any = None
+    turn: bytes = b""  # the angles, in float64
+    additive: bool = False
+    weighted: bool = False
+    polynomial: Frozen | None = None  # the regular part of the term, if it may be multiplied out
+
+    @property
+    def reads(self) -> list[Offset]:
+        """The distinct sites that one term reads."""
+        return sorted(set(self.sites))
+
+    def positions(self, site: Offset) -> set[int]:
+        """The arguments of a term that stand for one site."""
+        return {number for number, other in enumerate(self.sites) if other == site}
+
+
+def _of_form(name: str) -> Any:
+    return property(lambda self: getattr(self.form, name))
 
 
 @pytree
 class LocalModel(Model):
     function: Frozen = static()
-    form: probing.Form = static()
+    form: Form = static()
+    place: Any = None
 
-    @property
-    def name(self) -> str:
-        return self.form.name
+    name, offsets, domain = _of_form("name"), _of_form("offsets"), _of_form("domain")
+    components, conditional = _of_form("components"), _of_form("conditional")
+    pairwise, fingerprint = _of_form("pairwise"), _of_form("fingerprint")
+    symmetry, weighted = _of_form("symmetry"), _of_form("weighted")
 
     @property
     def program(self) -> Program:
         return self.function.program(self.couplings)
 
     @property
-    def offsets(self) -> tuple[Offset, ...]:
-        return self.form.offsets
-
-    @property
-    def domain(self) -> Domain:
-        return self.form.domain
-
-    @property
-    def components(self) -> tuple[int, ...]:
-        return self.form.components
-
-    @property
-    def conditional(self) -> str:
-        return self.form.conditional
-
-    @property
-    def pairwise(self) -> bool:
-        return self.form.pairwise
-
-    @property
-    def fingerprint(self) -> complex:
-        return self.form.fingerprint
+    def own_observables(self) -> tuple[Own, ...]:
+        return self.form.observables or ()
 
     @property
     def residuals(self) -> tuple[str, ...]:
@@ -59,7 +78,22 @@ class LocalModel(Model):
 
     @property
     def signature(self) -> dict[str, Any]:
-        return signature(self.function, probing.generic(self.couplings, 0))
+        return signature(self.function, generic(self.couplings, 0))
+
+    @property
+    def uniform(self) -> bool:
+        return not self.function.places
+
+    def placed(self, place: Any) -> Self:
+        return self if self.uniform else dataclasses.replace(self, place=place)
+
+    @property
+    def turn(self) -> np.ndarray | None:
+        return np.frombuffer(self.form.turn).reshape(self.field_shape) if self.form.turn else None
+
+    @property
+    def straight(self) -> Self:
+        return dataclasses.replace(self, form=dataclasses.replace(self.form, turn=b""))
 
     def may_trap(self) -> bool:
         return not self.domain.periodic  # hot starts fill the circle anyway
@@ -67,6 +101,11 @@ class LocalModel(Model):
     def _stand_in(self, number: int) -> Array:
         """For a site that does not interact with this one and so only adds a constant."""
         return jnp.full(self.components, 0.5, complex_dtype())
+
+    def _others(self, role: Offset) -> list[Array]:
+        """The arguments that follow the fields, in the term that reads this site at `role`."""
+        place = behind(0 if self.place is None else self.place, role, self.shape)
+        return self.function.arguments([], self.couplings, place)
 
     def _arguments(self, role: Offset, site: Array, neighbours: Neighbours) -> list[Array]:
         """Those of the user's term in which `site` is the one read at offset `role`."""
@@ -77,8 +116,7 @@ class LocalModel(Model):
             value = values[relative] if relative in values else self._stand_in(number)
             return jnp.asarray(value, complex_dtype())
 
-        reads = [read(*numbered) for numbered in enumerate(self.form.order)]
-        return [*reads, *jax.tree.leaves(self.couplings)]
+        return [*(read(*numbered) for numbered in enumerate(self.form.order)), *self._others(role)]
 
     def _value(self, arguments: list[Array]) -> Array:
         return self.program(arguments)
@@ -87,22 +125,70 @@ class LocalModel(Model):
         return self._value(self._arguments(role, site, neighbours))
 
     def density(self, site: Array, neighbours: Neighbours) -> Array:
+        if not self.singular and (expanded := self.expanded()):
+            return expanded.density(site, neighbours)
         return self._term((0,) * len(self.shape), site, neighbours)
 
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
+        if not self.singular and (expanded := self.expanded()):
+            return expanded.site_action(site, neighbours)
         return total([self._term(role, site, neighbours) for role in self.form.reads])
 
-    def _residuals(
-        self, site: Array, neighbours: Neighbours, force: Array, one: Any = 1
-    ) -> list[Array]:
-        """f·force − f′·one for each test function f."""
-        residuals = [f * force - slope * one for f, slope in self.domain.test_functions(site)]
-        links = [self.domain.link_function(site, other) for other in neighbours]
-        if links:
-            residuals.append(total([f * force - slope * one for f, slope in links]) / len(links))
-        return list(map(jnp.mean, residuals))
+    def expanded(self) -> Expanded | None:
+        """The regular part, multiplied out about this site."""
+        function = self.form.polynomial
+        expansion = function and expand(function.program(self.couplings), self.domain.periodic)
+        if not expansion:
+            return None
+        roles = (
+            [(0,) * len(self.shape)] if self.uniform else {*self.form.reads, (0,) * len(self.shape)}
+        )
+        found = {role: expansion.coefficients(self._others(role)) for role in roles}
+        return Expanded(self, self.form.order, expansion.monomials, found)
+
+    def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Any] | None:
+        expanded = self.expanded()
+        return expanded and expanded.powers(component, site, neighbours)  # type: ignore[return-value]
+
+    def _regular_force(self, site: Array, neighbours: Neighbours) -> Array:
+        if expanded := self.expanded():
+            return expanded.force(site, neighbours)
+        return Model.site_force(self.regular, site, neighbours)
+
+    def site_force(self, site: Array, neighbours: Neighbours) -> Array:
+        if self.singular:
+            return super().site_force(site, neighbours)
+        return self._regular_force(site, neighbours)
+
+    def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
+        if self.singular or (powers := self.powers(component, site, neighbours)) is None:
+            return super().source(component, site, neighbours)
+        return jnp.asarray(powers.get(1, 0), complex_dtype())
+
+    def amplitudes(self, component: int, site: Array, neighbours: Neighbours) -> Any:
+        if self.singular or (powers := self.powers(component, site, neighbours)) is None:
+            return super().amplitudes(component, site, neighbours)
+        return tuple(-jnp.asarray(powers.get(n, 0), complex_dtype()) for n in (1, -1))
+
+    @property
+    def pooling(self) -> Model | None:
+        simple = self.uniform and self.pairwise and self.offsets and not self.components
+        special = self.form.polynomial and self.conditional != "general" and not self.singular
+        return Pooled((self,), self.shape) if simple and special else None
+
+    def _residuals(self, site: Array, neighbours: Neighbours, force: Array, one: Any = 1) -> Any:
+        sums = list(map(total, zip(*letters_of(self.domain, neighbours), strict=True)))
+        return residuals_of(self, site, sums, force, one)
+
+    def _default_residuals(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
+        return self._residuals(site, neighbours, self.site_force(site, neighbours))
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        residuals = self._residuals(site, neighbours, self.site_force(site, neighbours))
-        means = dict(zip(self.residuals, residuals, strict=True))
-        return {"action": self.density(site, neighbours), **self.domain.observables(site), **means}
+        residuals = self._default_residuals(site, neighbours)
+        if self.form.observables is not None:
+            return residuals
+        return {
+            "action": self.density(site, neighbours),
+            **self.domain.observables(site, self.domain.letters(site)),
+            **residuals,
+        }

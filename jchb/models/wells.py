@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import real_dtype
+from jchb._arrays import in_batches, real_dtype
 from jchb.models.base import Model
 
 _MOST = 8
@@ -38,16 +38,15 @@ def checker(model: Model) -> Array:
 
 def _along(model: Model, points: Array, staggered: Array, unit: Array) -> tuple[Array, ...]:
     """Re S/V on a line of fields, and the width of a site there."""
-    signs = [jnp.where(staggered & bool(sum(offset) % 2), -1, 1) for offset in model.offsets]
 
     def one(site: Array) -> tuple[Array, Array]:
         both = jnp.stack([site, jnp.where(staggered, -site, site)]) + 0j
-        height = jax.vmap(lambda z: model.density(z, [z * sign for sign in signs]))(both)
-        around, steps = [both[0] * sign for sign in signs], jnp.array([-0.1, 0, 0.1])
+        height = jax.vmap(lambda z: model.density(z, model.patterned(z, staggered)))(both)
+        around, steps = model.patterned(both[0], staggered), jnp.array([-0.1, 0, 0.1])
         near = jax.vmap(lambda step: model.site_action(both[0] + step * unit, around))(steps).real
         return height.real.mean(), (near[0] - 2 * near[1] + near[2]) / 0.01
 
-    heights, bends = jax.vmap(one)(points)
+    heights, bends = in_batches(one, points, 1 if model.local else 16 * model.volume**2)
     widths = jnp.clip(jnp.where(bends > 0, bends, 1) ** -0.5, 1e-3, 3)
     return jnp.where(jnp.isfinite(heights), heights, jnp.inf), widths
 
@@ -56,7 +55,7 @@ def find_wells(model: Model, peak: Array, deviation: Array) -> Wells:
     """Minima behind a barrier from `peak`, unless so high that they carry no weight."""
     axes = np.eye(model.width).reshape(model.width, *model.components)
     directions = [*axes, *[axes.sum(axis=0) / model.width**0.5] * (model.width > 1)]
-    even = model.offsets and all(length % 2 == 0 for length in model.shape)
+    even = (model.offsets or not model.local) and all(length % 2 == 0 for length in model.shape)
     lines = list(itertools.product(directions, (False, True) if even else (False,)))
     steps, middle = jnp.asarray(_STEPS.astype(real_dtype())), len(_STEPS) // 2
 

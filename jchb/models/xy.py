@@ -1,15 +1,18 @@
 """The XY model at finite chemical potential."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import pytree
+from jchb._elementary import from_waves
 from jchb._inputs import as_complex_scalar, as_shape
 from jchb.domains import CIRCLE, Domain
 from jchb.lattice import Offset, nearest
 from jchb.models.base import Model, Neighbours, total
+from jchb.models.symmetry import Symmetry, read_symmetry
 
 
 @pytree
@@ -21,6 +24,7 @@ class XY(Model):
     axis 0 and odd in its direction.
     """
 
+    built_in = True
     slopes_of_log_z: ClassVar[dict[str, str]] = {"density": "mu"}
 
     @property
@@ -53,31 +57,64 @@ class XY(Model):
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
         return -self.couplings["beta"] * total([jnp.cos(a) for a in self._links(site, neighbours)])
 
-    def amplitudes(
-        self, component: int, site: Array, neighbours: Neighbours
-    ) -> tuple[Array, Array]:
-        half, fugacity = self.couplings["beta"] / 2, jnp.exp(self.couplings["mu"])
-        turns = [jnp.exp(-1j * other) for other in neighbours]
-        turns = [turns[0] * fugacity, turns[1] / fugacity, *turns[2:]]
-        return half * total(turns), half * total([1 / turn for turn in turns])
+    @property
+    def pooling(self) -> "PooledXY":
+        return PooledXY(self.couplings, self.shape)
+
+    @property
+    def symmetry(self) -> Symmetry:
+        return read_symmetry(self, jnp.add)
+
+    def _pooled(self, neighbours: Neighbours) -> list[Array]:
+        return self.pooling.pool(list(map(CIRCLE.letters, neighbours)))
+
+    def amplitudes(self, component: int, site: Array, neighbours: Neighbours) -> Any:
+        return self.pooling.amplitudes(component, site, self._pooled(neighbours))
+
+    def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Any]:
+        up, down = self.amplitudes(component, site, neighbours)
+        return {1: -up, -1: -down}
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
-        beta, fugacity = self.couplings["beta"], jnp.exp(self.couplings["mu"])
-        plain = [jnp.exp(1j * (site - other)) for other in neighbours]
-        turns = [plain[0] * fugacity, plain[1] / fugacity, *plain[2:]]
+        """A link's terms are shared between its ends."""
+        return self.pooling.site_observables(site, self._pooled(neighbours))
 
-        def cos(turn: Array) -> Array:
-            return (turn + 1 / turn) / 2
 
-        def sin(turn: Array) -> Array:
-            return (turn - 1 / turn) * -0.5j
+@pytree
+class PooledXY(XY):
+    """The pool is exp(±iφ) summed over all neighbours, then forward less backward along axis 0.
 
-        force = beta * total([sin(turn) for turn in turns])
+    Last come the same for forward and backward together.
+    """
+
+    def pool(self, letters: Sequence[Sequence[Array]]) -> list[Array]:
+        kinds = list(zip(*letters, strict=True))
+        return [*map(total, kinds), *(x[0] - x[1] for x in kinds), *(x[0] + x[1] for x in kinds)]
+
+    def _twisted(self, pooled: Neighbours) -> tuple[Array, Array]:
+        """Σ exp(∓iφ) over the neighbours, with the fugacity of each link."""
+        (up, down, odd_up, odd_down, even_up, even_down), mu = pooled, self.couplings["mu"]
+        cosh, sinh = jnp.cosh(mu) - 1, jnp.sinh(mu)
+        return down + cosh * even_down + sinh * odd_down, up + cosh * even_up - sinh * odd_up
+
+    def amplitudes(self, component: int, site: Array, neighbours: Neighbours) -> Any:
+        return tuple(self.couplings["beta"] / 2 * one for one in self._twisted(neighbours))
+
+    def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
+        (u, v), beta, mu = CIRCLE.letters(site), self.couplings["beta"], self.couplings["mu"]
+        (a, b), (up, down, odd_up, odd_down, even_up, even_down) = (
+            self._twisted(neighbours),
+            neighbours,
+        )
+        energy, force = from_waves(u * a, v * b)
+        cos, sin = from_waves(u * down, v * up)
+        odd_cos, odd_sin = from_waves(u * odd_down, v * odd_up)
+        even_cos = from_waves(u * even_down, v * even_up)[0]
         return {
-            "action": -beta * total([cos(turn) for turn in turns[::2]]),
-            "density": 1j * beta * sin(turns[0]),
-            "I1": total([sin(turn) * force - cos(turn) for turn in plain]) / len(plain),
-            "I2": ((cos(plain[0]) - cos(plain[1])) * force + sin(plain[0]) - sin(plain[1])) / 2,
+            "action": -beta / 2 * energy,
+            "density": beta / 2 * (jnp.sinh(mu) * even_cos + 1j * jnp.cosh(mu) * odd_sin),
+            "I1": (sin * force * beta - cos) / len(self.offsets),
+            "I2": (odd_cos * force * beta + odd_sin) / 2,
         }
 
 

@@ -54,6 +54,8 @@ class Chain:
         key = child_key(self.words, _START)
         both = self.sampler.init(key, start="hot"), self.sampler.init(key, start="cold")
         state = jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both)
+        if "typed_states" in vars(type(self.sampler)) and self.sampler.typed_states:
+            return state
         # A real start, or a Python number, takes the type that a sweep gives it.
         later = jax.eval_shape(self.sampler.step, key, state)[0]
         return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b.dtype)), state, later)

@@ -17,6 +17,7 @@ from jchb.run.devices import Fleet
 from jchb.run.storage import CheckpointError
 
 _DERIVED = ("signatures", "singular", "not_holomorphic", "advice")
+_COMPUTED = (" sampler step", " sampler reach")  # their last digit depends on the processor
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 
 
@@ -91,6 +92,10 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
         ]
     label = "key (seed)" if name == " key" else name.strip()
     same = json.dumps(stored) == json.dumps(wanted) or stored == wanted  # NaN is NaN
+    if name in _COMPUTED and np.shape(stored) == np.shape(wanted) and not same:
+        same = np.asarray([stored, wanted]).dtype.kind == "f" and np.allclose(
+            stored, wanted, 2e-4, 0
+        )
     return [] if same else [f"{label} is {stored} in the file and {wanted} here"]
 
 

@@ -12,8 +12,9 @@ from jchb.analysis.effort import Effort
 from jchb.analysis.layout import Layout
 from jchb.analysis.record import Record, pair
 from jchb.analysis.result import Result
+from jchb.models.reading import generic
 from jchb.run.meter import Meter
-from jchb.run.observables import fingerprint, not_holomorphic
+from jchb.run.observables import fingerprint, not_holomorphic, users_observables
 from jchb.run.watch import describe_singular
 from jchb.samplers.base import Sampler
 
@@ -38,7 +39,8 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     if not {"method", "path"} <= set(settings):
         raise ValueError('a sampler\'s settings() must name its "method" and its "path"')
     real_fields = getattr(sampler, "real_fields", False)
-    spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in meter.extras}
+    users, couplings = users_observables(model, meter.extras), generic(model.couplings, 0)
+    spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
     return {
         "model": {
             "name": model.name,
@@ -55,7 +57,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "observables": {name: pair(fingerprint(f, model)) for name, f in meter.extras},
         "signatures": {
             "model": model.signature,
-            "observables": {name: signature(f) for name, f in meter.extras},
+            "observables": {name: signature(f, couplings) for name, f in users},
         },
         "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
         "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
@@ -86,7 +88,9 @@ def with_findings(record: Record, sampler: Any) -> Record:
 
 
 def with_truncation(record: Record, sampler: Any, meter: Meter) -> Record:
-    if not (meter.extras and hasattr(sampler, "truncation_bias")):
+    given = ((one.name, one.function) for one in sampler.model.own_observables if one.given)
+    users = (*given, *meter.extras)
+    if not (users and hasattr(sampler, "truncation_bias")):
         return record
-    bias = sampler.truncation_bias(meter.extras, record.fields[0])
+    bias = sampler.truncation_bias(users, record.fields[0])
     return dataclasses.replace(record, truncation=bias)

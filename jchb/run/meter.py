@@ -44,7 +44,7 @@ class Meter:
         model = working(model)
         extras = {name: function([seen.field]) for name, function in self.extras}
         if seen.means is not None:
-            return model.combined(seen.means) | extras
+            return model.measured(seen.field, seen.means) | extras
         values = model.observables(seen.field, self.table)
         if self.watch is not None and self.watch.integrates_action:
             where = seen.field, self.table, self.watch.profile
@@ -69,10 +69,12 @@ class Meter:
         named = {"": info.weight} | self.values(model, seen)
         parts = [_packed(named, complex_dtype()), _packed(info.checks, complex_dtype())]
 
+        bare = seen.at_any_couplings(model)
+
         def moved(shift: Array) -> Array:
             moves = zip(self.wrt, self.rates, strict=True)
             other = model.with_couplings(**{n: model.coupling(n) + r * shift for n, r in moves})
-            named = {"": self.action(other, seen)} | self.values(other, seen)
+            named = {"": self.action(other, bare)} | self.values(other, bare)
             return _packed(named, complex_dtype())
 
         for _ in range(self.derivatives):
@@ -98,14 +100,6 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda shift: jax.jvp(function, (shift,), (jnp.ones_like(shift),))[1]
 
 
-def checked_sampler(sampler: Sampler) -> Sampler:
-    if not all(hasattr(sampler, name) for name in ("model", "init", "step", "settings")):
-        raise TypeError(
-            f"expected a sampler, such as jchb.heat_bath(model), not {type(sampler).__name__}"
-        )
-    return working(sampler)
-
-
 def meters_for(
     samplers: Sequence[Sampler], observables: Mapping[str, Observable] | None
 ) -> list[Meter]:
@@ -114,10 +108,13 @@ def meters_for(
     meters = []
     for sampler in samplers:
         model = sampler.model
-        kind = type(model), model.field_shape, model.offsets, model.domain
+        own = tuple(one.name for one in model.own_observables)
+        kind = type(model), model.field_shape, model.offsets, model.domain, own
         if kind not in made:
             extras = frozen_observables(model, observables)
             made[kind] = Meter(neighbour_table(model), extras=extras)
+        if hasattr(sampler, "require_measurable"):
+            sampler.require_measurable(made[kind].extras)
         meters.append(dataclasses.replace(made[kind], watch=watch_for(sampler, made[kind].extras)))
     return meters
 

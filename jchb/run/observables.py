@@ -5,14 +5,15 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, on_host, standard
-from jchb._functions.frozen import Frozen
+from jchb._functions.frozen import Frozen, checked_value
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
-from jchb.models.base import Model, probe_field
+from jchb._functions.host import interpreted
+from jchb.models.base import Model
+from jchb.models.reading import probe_field
 
 Observable = Callable[[Array], Any]
 
@@ -22,25 +23,6 @@ def default_names(model: Model) -> list[str]:
     field = jax.ShapeDtypeStruct(model.field_shape, complex_dtype())
     jax.eval_shape(lambda model, field: names.extend(model.observables(field)), model, field)
     return names
-
-
-def checked_value(name: str, function: Observable, field: Array) -> Array:
-    value = function(field)
-    if isinstance(value, Mapping):
-        raise TypeError(
-            f"the observable {name!r} returned a dict. Give each entry a function of its own, or "
-            "stack them with jnp.stack"
-        )
-    try:
-        array = None if value is None or isinstance(value, str) else jnp.asarray(value)
-    except (TypeError, ValueError):
-        array = None
-    if array is None:
-        hint = "None: is a `return` missing?" if value is None else f"a {type(value).__name__}"
-        raise TypeError(f"the observable {name!r} must return a number or an array, not {hint}")
-    if not array.size:
-        raise ValueError(f"the observable {name!r} returned an empty array, of shape {array.shape}")
-    return array
 
 
 def _of_list(name: str, function: Observable, fields: list[Array], _couplings: Any) -> Array:
@@ -63,27 +45,32 @@ def frozen_observables(model: Model, observables: Any) -> tuple[tuple[str, Froze
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _value(function: Frozen, field: Array) -> Array:
+def users_observables(model: Model, extras: Any) -> tuple[tuple[str, Frozen], ...]:
+    """The model's own and the extra ones. Each can be given the model's couplings."""
+    return (*((one.name, one.function) for one in model.own_observables), *extras)
+
+
+@functools.partial(interpreted, static_argnames="function")
+def _value(field: Array, *, function: Frozen) -> Array:
     return function([field])
 
 
 def fingerprint(function: Frozen, model: Model) -> complex:
     """One value of the function, by which older checkpoints know it."""
     with on_host(), np.errstate(all="ignore"):
-        values = np.ravel(_value(function, probe_field(model)))
+        values = np.ravel(_value(probe_field(model), function=function))
         return complex(np.nan_to_num(values @ np.cos(np.arange(len(values)))))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(interpreted, static_argnames="function")
 @standard()
-def _smooth_at(function: Frozen, point: Array, direction: Array) -> Array:
-    return cauchy_riemann(lambda field: function([field]), point, direction)
+def _smooth_at(couplings: Any, point: Array, direction: Array, *, function: Frozen) -> Array:
+    return cauchy_riemann(lambda field: function([field], couplings), point, direction)
 
 
 def not_holomorphic(function: Frozen, model: Model) -> str | None:
     """What makes an observable depend on more than the complex weight, if anything does."""
-    program = function.program()
+    program = function.program(model.couplings)
     if program.of_kind("step") or (program.varies and program.dtype.kind != "c"):
         return spoilers(program)
     if not program.of_kind("kink"):
@@ -91,5 +78,7 @@ def not_holomorphic(function: Frozen, model: Model) -> str | None:
     # What is only clipped somewhere is smooth elsewhere, so look at several sizes.
     point, direction = (probe_field(model, turn).astype(complex_dtype()) for turn in (1, 0.7))
     sizes = (1, -1, 0.1, 3j, 10, -10)
-    smooth = all(_smooth_at(function, size * point, direction) for size in sizes)
+    smooth = all(
+        _smooth_at(model.couplings, size * point, direction, function=function) for size in sizes
+    )
     return None if smooth else spoilers(program)

@@ -11,9 +11,9 @@ from jchb._random import key_words
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.result import Result
 from jchb.run import engine, storage
-from jchb.run.meter import Meter, checked_sampler, differentiating, meters_for
+from jchb.run.meter import Meter, differentiating, meters_for
 from jchb.run.observables import Observable
-from jchb.samplers.base import Sampler
+from jchb.samplers.base import Sampler, checked_sampler
 
 
 def sample(

@@ -13,6 +13,7 @@ from jchb._functions.singular import SINGULAR
 from jchb.analysis.exposure import ACTION, CLEARED, counter_of
 from jchb.models.profile import Profile, profile
 from jchb.models.singular import NEAR
+from jchb.run.observables import users_observables
 from jchb.samplers.base import Info, Sampler
 
 
@@ -26,11 +27,14 @@ class Watch:
         counters, checks = dict(info.counters), dict(info.checks)
         if model.singular:
             counters[ACTION] = jnp.stack(model.encounter(field, table, self.profile))
+        if model.singular and not model.weighted:  # whose residuals are cleared already
             checks[CLEARED] = model.cleared_residuals(field, table)
         reach = NEAR * jnp.broadcast_to(self.profile.deviation, field.shape)
-        points = tuple([point] for point in singular.probes(field, reach))
         for name, function in self.observables:
-            met = singular.encounter(function.program(), points)
+            points = (
+                function.arguments([one], model.couplings) for one in singular.probes(field, reach)
+            )
+            met = singular.encounter(function.program(model.couplings), tuple(points))
             counters[counter_of(name)] = met.pole | met.cut
         return Info(info.weight, counters, checks)
 
@@ -38,7 +42,9 @@ class Watch:
 def _singular(sampler: Sampler, extras: Any) -> tuple[tuple[str, Frozen], ...]:
     if getattr(sampler, "real_fields", False):
         return ()
-    return tuple((name, f) for name, f in extras if f.program().of_kind(*SINGULAR))
+    model = sampler.model
+    users = users_observables(model, extras)
+    return tuple((name, f) for name, f in users if f.program(model.couplings).of_kind(*SINGULAR))
 
 
 def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch | None:
@@ -67,6 +73,7 @@ def describe_singular(sampler: Sampler, extras: Any, watch: Watch | None, wrt: A
         "action": model.singular,
         "steps": spoilers(model.program) if steps else "",
         "integrates_action": watch is not None and watch.integrates_action,
+        "own_observables": model.weighted or any(one.given for one in model.own_observables),
         "observables": names,
         "wrt_moves": any(moves for moves, _ in slopes),
         "wrt_singular": any(singular for _, singular in slopes),

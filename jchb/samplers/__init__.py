@@ -1,15 +1,16 @@
 """The parts of a sampler, all pure.
 
 `jchb.heat_bath(model, update=..., schedule=...)` takes a site update (`table`, `harmonic_table`,
-`fft`, `paper`, `shift`) and a schedule (`coloured`, `lexicographic`, `lazy`). A table takes a
-filling (`atoms`, `two_branches`), and `tether` wraps an update.
- The types are there for writing parts of your own.
+`general`, `fft`, `paper`, `shift`) and a schedule (`coloured`, `lexicographic`, `lazy`). A table
+takes a filling (`atoms`, `two_branches`), and `tether` wraps an update. The types are there for
+writing parts of your own.
 """
 
 from jchb.samplers.base import Info, Sampler, State
 from jchb.samplers.checks import Finding
 from jchb.samplers.heat_bath.fft import fft
 from jchb.samplers.heat_bath.fillings import atoms, two_branches
+from jchb.samplers.heat_bath.general import general
 from jchb.samplers.heat_bath.harmonic_table import harmonic_table
 from jchb.samplers.heat_bath.paper import paper
 from jchb.samplers.heat_bath.shift import shift
@@ -31,6 +32,7 @@ __all__ = [
     "atoms",
     "coloured",
     "fft",
+    "general",
     "harmonic_table",
     "lazy",
     "lexicographic",

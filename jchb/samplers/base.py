@@ -56,6 +56,9 @@ class Snapshot(NamedTuple):
     means: dict[str, Array] | None = None  # of `site_observables`, if the sweep has them
     chance: Array | None = None  # uniform in (0, 1), for a measurement that needs it
 
+    def at_any_couplings(self, model: Model) -> "Snapshot":
+        return self if model.bare_means else self._replace(means=None)
+
 
 class Stepper(Protocol):
     """A sampler for a loop of sweeps, which carries the state in whatever form is fastest."""
@@ -67,6 +70,14 @@ class Stepper(Protocol):
     def leave(self, carried: Any) -> Any: ...
 
     def snapshot(self, carried: Any) -> Snapshot: ...
+
+
+def checked_sampler(sampler: Sampler) -> Sampler:
+    if not all(hasattr(sampler, name) for name in ("model", "init", "step", "settings")):
+        raise TypeError(
+            f"expected a sampler, such as jchb.heat_bath(model), not {type(sampler).__name__}"
+        )
+    return working(sampler)
 
 
 def sweep_method(step: Callable[..., Any]) -> Callable[..., Any]:
@@ -84,7 +95,7 @@ def sweep_method(step: Callable[..., Any]) -> Callable[..., Any]:
 
 @standard()
 def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Array:
-    """A real field; NaN if the model's integral diverges, which cannot be raised under `jit`.
+    """A field on the contour; NaN if the integral diverges, which cannot be raised under `jit`.
 
     A hot chain starts in any well that may matter. A cold one starts at the peak of an isolated
     site, or in the deepest well if that peak's own does not matter.
@@ -104,9 +115,8 @@ def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Arr
         inside = centre + hot * jnp.minimum(wells.widths[well], 1) * scatter
         field = jnp.where(reached[-1] > level, inside, field)
     if model.singular and not hot:  # a uniform field can be a zero of the weight
-        sound = jnp.isfinite(model.action(field + 0j)) & (abs(model.force(field + 0j)) < 1e6).all()
-        field = jnp.where(sound, field, field + 0.2 * scatter)
-    return poison(field, model.converges()).astype(complex_dtype())
+        field = jnp.where(model.straight.clear_of_zeros(field + 0j), field, field + 0.2 * scatter)
+    return model.turned(poison(field, model.converges()).astype(complex_dtype()))
 
 
 def unit_weight() -> Array:

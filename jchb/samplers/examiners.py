@@ -3,11 +3,12 @@
 from typing import Any
 
 from jchb.samplers.checks import Examiner
+from jchb.samplers.cooled import CoolingExaminer
 from jchb.samplers.heat_bath.checks import HeatBathExaminer
 from jchb.samplers.langevin.checks import LangevinExaminer
 from jchb.samplers.reweighting.checks import ReweightingExaminer
 
-_EXAMINERS = HeatBathExaminer(), LangevinExaminer(), ReweightingExaminer()
+_EXAMINERS = HeatBathExaminer(), LangevinExaminer(), ReweightingExaminer(), CoolingExaminer()
 
 
 def examiners_for(layout: Any) -> list[Examiner]:

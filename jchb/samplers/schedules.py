@@ -90,6 +90,7 @@ def lay_out(schedule: Schedule, model: Model) -> Plan:
             f"the schedule {schedule.name!r} must give every site a stage, and neighbours "
             "different ones"
         )
+    stages = stages if model.local else np.arange(model.volume)  # no two sites can go together
     stages, counts = np.unique(stages.ravel(), return_inverse=True, return_counts=True)[1:]
     order, size = np.argsort(stages, kind="stable"), counts.max()
     slots = np.empty(model.volume, np.int32)

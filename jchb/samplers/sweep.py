@@ -13,8 +13,9 @@ from jchb._arrays import complex_dtype, materialised, pytree, real_dtype
 from jchb._random import key_words
 from jchb.models.base import Model, Neighbours, total
 from jchb.samplers.base import Info, Snapshot, State, unit_weight
-from jchb.samplers.neighbours import Gathers, Parts, Slices, slices_for
+from jchb.samplers.neighbours import Gathers, Parts, Way
 from jchb.samplers.schedules import Plan
+from jchb.samplers.slices import slices_for
 
 LAZY_BITS = 6
 SPARE_BITS = 32 - LAZY_BITS
@@ -79,46 +80,62 @@ def count_outcomes(outcomes: Sequence[Array], updates: int) -> dict[str, Array]:
 class Sweep:
     """A `Stepper` that updates every site once, stage by stage.
 
-    An update may split itself in two, for speed, with methods that take whole arrays of sites:
-    `locate(model, component, sites, neighbours)`, and `draw(component, old, located, noise)`.
+    An update may split itself in two, for speed: `locate(model, component, site, neighbours)` for
+    one site, and `draw(component, old, located, noise)` for whole arrays. One that takes a traced
+    component has `loops`, and is compiled once for all of them.
     """
 
     model: Model
     update: Any
-    way: Gathers | Slices
+    way: Way
     probability: Any
 
-    def locate(self, component: int, sites: Array, around: list[Array]) -> Any:
-        return self.update.locate(self.model, component, sites, around)
+    def locate(self, model: Model, component: int, sites: Array, around: Any, places: Any) -> Any:
+        """`model` is the sweep's own, or its `pooling`."""
 
-    def redraw(self, sites: Parts, around: list[Array], words: Any, located: Any = None) -> Any:
+        def one(here: Model, site: Array, around: Neighbours) -> Any:
+            return self.update.locate(here, component, site, around)
+
+        return model.for_sites(one, places, sites, around)
+
+    def redraw(
+        self, sites: Parts, around: Any, words: Any, places: Any, located: Any = None
+    ) -> Any:
         """The new sites, and an `Outcome` for each. `located` is for the first component."""
-        outcomes = []
-        for component in range(self.model.width):
-            at = (slice(None), component) if self.model.components else ...
+        width = self.model.width
+
+        def one(sites: Parts, component: Any) -> tuple[Parts, Array]:
             old, (high, low) = jax.lax.complex(*sites), (word[component] for word in words)
             # An update gets 64 random bits, less the lowest, which decide on a lazy site.
             noise = Noise(high, low >> LAZY_BITS)
             if splits(self.update):
-                if component or located is None:
-                    located = materialised(self.locate(component, old, around))
-                draw = self.update.draw(component, old[at], located, noise)
+                at = located
+                if component or at is None:
+                    at = materialised(self.locate(self.model, component, old, around, places))
+                draw = self.update.draw(component, old.reshape(-1, width)[:, component], at, noise)
             else:
-                one = functools.partial(self.update, self.model, component)
-                draw = jax.vmap(one)(old, around, noise)
+                update = functools.partial(self._one, component)
+                draw = self.model.for_sites(update, places, old, around, noise)
             moved = (low & (2**LAZY_BITS - 1)) < lazy_threshold(self.probability)
             moved &= (draw.outcome < Outcome.OUTSIDE.value) | getattr(
                 self.update, "recovers", False
             )
-            real = jnp.where(moved, draw.value.real, sites[0][at])
-            imag = jnp.where(moved, draw.value.imag, sites[1][at])
-            sites = (
-                (real, imag)
-                if at is ...
-                else (sites[0].at[at].set(real), sites[1].at[at].set(imag))
-            )
-            outcomes.append(draw.outcome)
+            new = draw.value.real, draw.value.imag
+            if self.model.components:
+                moved = moved[:, None] & (jnp.arange(width) == component)[None]
+                new = new[0][:, None], new[1][:, None]
+            return jax.tree.map(functools.partial(jnp.where, moved), new, sites), draw.outcome
+
+        if width > 1 and loops(self.update):
+            return jax.lax.scan(one, sites, jnp.arange(width))
+        outcomes = []
+        for component in range(width):
+            sites, outcome = one(sites, component)
+            outcomes.append(outcome)
         return sites, jnp.stack(outcomes)
+
+    def _one(self, component: int, here: Model, *arguments: Any) -> Draw:
+        return self.update(here, component, *arguments)
 
     def enter(self, state: State) -> Any:
         return self.way.enter(self, self.model.flattened(state.field).astype(complex_dtype()))
@@ -132,7 +149,7 @@ class Sweep:
 
     @jax.jit
     def leave(self, carried: Any) -> State:
-        return State(self.way.leave(carried).reshape(self.model.field_shape))
+        return State(self.model.turned(self.way.leave(carried).reshape(self.model.field_shape)))
 
     def snapshot(self, carried: Any) -> Snapshot:
         return Snapshot(self.leave(carried).field, self.way.means(carried))
@@ -146,9 +163,15 @@ def splits(update: Any) -> bool:
     return "locate" in vars(type(update))  # a subclass or a wrapper may have another `__call__`
 
 
-def way_for(plan: Plan, model: Model, update: Any) -> Gathers | Slices:
-    """Slices where the shape and the stencil allow, if the update is quick enough to gain.
+def loops(update: Any) -> bool:
+    return "loops" in vars(type(update)) and update.loops
+
+
+def way_for(plan: Plan, model: Model, update: Any) -> Way:
+    """Slices where the shape and the model allow, if the update is quick enough to gain.
 
     They compile the update once for each colour, and a slow one takes long to compile.
     """
-    return (splits(update) and slices_for(plan, model.pools)) or Gathers(plan)
+    if not (splits(update) and model.uniform and (len(plan.sites) == 2 or model.volume > 32)):
+        return Gathers(plan)
+    return slices_for(plan, model) or Gathers(plan)

@@ -25,7 +25,7 @@ from jchb._arrays import (
     static,
     working,
 )
-from jchb._functions.frozen import trace
+from jchb._functions.frozen import checked_value, trace
 from jchb._inputs import as_choice
 from jchb._random import key_words
 from jchb.analysis import exposure, soundness
@@ -35,10 +35,10 @@ from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.analysis.tally import Tally
 from jchb.run.describing import describe, with_findings, with_truncation
-from jchb.run.meter import checked_sampler, meters_for
-from jchb.run.observables import Observable, checked_value, default_names
+from jchb.run.meter import meters_for
+from jchb.run.observables import Observable, default_names
 from jchb.run.traced import run_traced
-from jchb.samplers.base import Info, Sampler, Snapshot
+from jchb.samplers.base import Info, Sampler, Snapshot, checked_sampler
 
 
 @pytree
@@ -108,11 +108,12 @@ def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     tilted = dataclasses.replace(model, couplings=jax.tree.unflatten(structure, leaves))
 
     def change(seen: Snapshot) -> Array:
-        action = meter.action(tilted, seen)
+        action = meter.action(tilted, seen.at_any_couplings(model))
         return action - jax.lax.stop_gradient(action)
 
     def value(seen: Snapshot) -> Array:
         if isinstance(job.target, str):
+            seen = seen.at_any_couplings(model) if any(job.varied) else seen
             return jnp.asarray(meter.values(tilted, seen)[job.target], complex_dtype())
         return jnp.asarray(job.target(seen.field, *moved), complex_dtype())
 
@@ -232,11 +233,14 @@ def expectation(
         job, 0, flat - jax.lax.stop_gradient(flat), frozen
     )
     sound, errors, pull, skipped, met = soundness.inspect(model, job.layout, tally, fields)
-    near = job.layout.counted(tally.counters).get(exposure.counter_of("observable"), 0)
+    near = job.layout.counted(tally.counters).get(
+        exposure.counter_of(target if isinstance(target, str) else ""), 0
+    )
     sound &= ~(jnp.any(near) & jnp.any(fields.imag))
     if model.singular:
         integrated = meter.watch is not None and meter.watch.integrates_action
-        sound &= ~(met.action_in_reach & (target == "action" and not integrated))
+        plain = target == "action" and not (integrated or model.own_observables)
+        sound &= ~(met.action_in_reach & plain)
         value += _without_singular_slopes(model, met)
     if not diagnostics:
         return poison(value, sound)

@@ -17,9 +17,9 @@ from jchb.analysis import soundness
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.result import Result
 from jchb.run import engine
-from jchb.run.meter import Meter, checked_sampler, differentiating, meters_for
+from jchb.run.meter import Meter, differentiating, meters_for
 from jchb.run.observables import default_names
-from jchb.samplers.base import Sampler
+from jchb.samplers.base import Sampler, checked_sampler
 from jchb.studies.derived import Derived, derived
 from jchb.studies.optimising import descend
 from jchb.studies.scan import Scan

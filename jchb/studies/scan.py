@@ -14,10 +14,10 @@ from jchb.analysis.estimates import Estimate
 from jchb.analysis.result import Result
 from jchb.run import engine
 from jchb.run.devices import Fleet
-from jchb.run.meter import checked_sampler, meters_for
+from jchb.run.meter import meters_for
 from jchb.run.observables import Observable
 from jchb.run.storage import PathLike
-from jchb.samplers.base import Sampler
+from jchb.samplers.base import Sampler, checked_sampler
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -66,6 +66,7 @@ def test_the_autocorrelation_time_of_a_known_chain():
     assert_agrees(found, 0.2339599, 5e-4)
 
 
+@pytest.mark.slow
 def test_pulls_have_unit_width_and_false_alarms_are_rare():
     case, count = CASES[1], 150
     sampler = jchb.heat_bath(jchb.phi4(case.shape, case.beta))

@@ -88,10 +88,11 @@ def charged(phi, c):
 
 
 @pytest.mark.slow
-def test_two_components_by_fft():
+@pytest.mark.parametrize(("update", "path"), [(None, "atoms"), (jchb.samplers.fft(), "FFT")])
+def test_two_components_with_no_table(update, path):
     model = jchb.local_model(charged, shape=4, couplings={"twist": 0.5}, components=2)
-    result = run(jchb.heat_bath(model), sweeps=500, warmup=20)
-    assert result.path == "FFT at each update"
+    result = run(jchb.heat_bath(model, update=update), sweeps=500, warmup=20)
+    assert result.path == f"{path} at each update"
     assert_exact(result, model, 4e-3)
 
 
@@ -121,9 +122,9 @@ def test_a_second_harmonic_on_the_circle():
         return -0.3 * jnp.cos(phi.here - phi(1) - 0.3j) + 0.4j * jnp.cos(2 * phi.here)
 
     model = jchb.local_model(action, shape=4, domain="circle")
-    result = run(jchb.heat_bath(model), sweeps=500, warmup=20)
-    assert result.path == "FFT at each update"
-    assert_exact(result, model, 2e-2)
+    result = run(jchb.heat_bath(model), sweeps=5000, warmup=20)
+    assert result.path == "two branches at each update"
+    assert_exact(result, model, 6e-3)
 
 
 @pytest.mark.slow

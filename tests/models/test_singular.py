@@ -43,6 +43,7 @@ def assert_right(result, exact, most_error):
     assert result.verdict == "ok", result.reasons
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases(sorted({*ONE_VARIABLE} - {"near square"}), "determinant"))
 def test_the_heat_bath_of_one_variable_is_right_in_every_observable(name):
     model, exact = one_variable(name)

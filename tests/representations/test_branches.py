@@ -116,6 +116,7 @@ def test_every_way_to_give_a_weight_agrees():
         assert rep.two_branches(weight).expect(jnp.square) == pytest.approx(1 / (1 + 1j), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_samples_and_entropy():
     built = rep.two_branches(rep.from_action(lambda x: x**4 + x**2 + (1 + 1j) * x))
     z = np.asarray(built.sample(KEY, 200_000))

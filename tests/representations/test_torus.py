@@ -22,6 +22,7 @@ def assert_triangle(built, a):
     assert wave == pytest.approx(a**2 / z, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "fine", "coarse"), [(1j, 4.50, 4.44), (1, 2.29, 2.19)])
 def test_two_branches_along_a_vector(a, fine, coarse):
     built = rep.two_branches(triangle(a), direction=(1, 3))

@@ -50,9 +50,10 @@ def test_sigkill_at_random_moments_loses_nothing(tmp_path):
     assert_same_bits(jchb.load(path), unbroken(sweeps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "status"),
-    [pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow), (signal.SIGTERM, -15)],
+    [(signal.SIGINT, 130), (signal.SIGTERM, -15)],
 )
 def test_signals_keep_the_work_so_far(number, status, tmp_path):
     """No timed save falls due, so all that the file holds was saved because of the signal."""

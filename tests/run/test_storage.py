@@ -89,6 +89,7 @@ def own_schedule(order):
     return samplers.Schedule("own", lambda shape, offsets: np.arange(4)[::order])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

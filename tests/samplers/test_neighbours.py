@@ -11,32 +11,35 @@ from hypothesis import strategies as st
 
 import jchb
 from jchb import samplers
-from jchb.samplers.neighbours import Gathers, Slices, slices_for
+from jchb.samplers.neighbours import Gathers
 from jchb.samplers.schedules import lay_out
+from jchb.samplers.slices import slices_for
 from tests.support import KEY, run
 
 
 def both(model, **options):
     fast = jchb.heat_bath(model, **options)
-    assert isinstance(fast.way, Slices)
+    assert not isinstance(fast.way, Gathers)
     return fast, dataclasses.replace(fast, way=Gathers(fast.plan))
 
 
-@given(st.lists(st.sampled_from([2, 4, 6, 10]), min_size=1, max_size=4))
+@pytest.mark.slow
+@given(st.lists(st.sampled_from([2, 3, 4, 5, 7, 10]), min_size=1, max_size=3))
 def test_slices_find_the_neighbours_in_the_order_of_the_offsets(shape):
-    plan = lay_out(samplers.coloured(), jchb.phi4(shape, 0.5j))
-    way, sites = slices_for(plan, pools=False), np.asarray(plan.sites)
+    model = jchb.xy(shape, 0.5)
+    way = slices_for(lay_out(samplers.coloured(), model), model)
     field = np.random.default_rng(0).integers(2**40, size=shape)
     around = [np.roll(field, step, axis).ravel() for axis in range(len(shape)) for step in (-1, 1)]
 
-    @jax.jit
-    def neighbours(field):
-        colours = list(map(way.wrapped, way.ordered(field[::2], field[1::2])))
-        return [way.neighbours(colour, colours[1 - colour]) for colour in (0, 1)]
+    def neighbours(way, field, around):
+        colours = dict(enumerate(map(way.wrapped, way.by_colour(field))))
+        found = [way.neighbours(colour, colours) for colour in range(len(colours))]
+        return jnp.array(found), jnp.array(list(map(way.by_colour, around))).swapaxes(0, 1)
 
-    np.testing.assert_array_equal(
-        neighbours(field.ravel()), np.array(around)[:, sites].swapaxes(0, 1)
-    )
+    found, wanted = jax.jit(neighbours)(way, field.ravel(), around)
+    filled = True if way.gaps is None else np.asarray(way.gaps.filled)[:, None]
+    np.testing.assert_array_equal(found * filled, wanted * filled)
+    assert way.gaps is None or filled.sum() == field.size
 
 
 @pytest.mark.slow
@@ -51,21 +54,55 @@ def test_a_users_model_of_two_components_draws_the_same_either_way():
     np.testing.assert_array_equal(fast, general)
 
 
+def anisotropic(phi, c):
+    return phi.here**4 + phi.here**2 + c + phi.here * (0.1j + c * phi(1, 0) + 0.2 * phi(0, 1))
+
+
+def twisted(phi, c):
+    return (
+        c * jnp.cos(phi.here - phi(1, 0) - 0.3j)
+        + 0.2 * jnp.sin(phi.here + phi(0, 1))
+        + jnp.cos(phi.here)
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", [(4, 6), (5, 7)], ids=["even", "odd"])
+@pytest.mark.parametrize("term", [anisotropic, twisted, None], ids=["line", "circle", "xy"])
+def test_pooled_models_draw_and_measure_the_same_either_way(term, shape):
+    options = {
+        "shape": shape,
+        "couplings": {"beta": 0.2 + 0.1j},
+        "domain": "circle" if term is twisted else "line",
+    }
+    model = (
+        jchb.local_model(lambda phi, c: term(phi, c["beta"]), **options)
+        if term
+        else jchb.xy(shape, 0.2, 0.3)
+    )
+    fast, general = (run(one, chains=2, sweeps=5, warmup=0, derivatives=1) for one in both(model))
+    np.testing.assert_allclose(fast.fields, general.fields, atol=1e-9)
+    for name in fast:
+        np.testing.assert_allclose(fast[name].mean, general[name].mean, atol=1e-9)
+        np.testing.assert_allclose(
+            fast.derivative(name).mean, general.derivative(name).mean, atol=1e-8
+        )
+
+
 @pytest.mark.parametrize(
     ("shape", "schedule"),
     [
-        ((4, 3), samplers.coloured()),
-        ((5,), samplers.coloured()),
         ((4, 4), samplers.coloured(4)),
         ((4, 4), samplers.lexicographic()),
     ],
 )
 def test_other_orders_have_no_slices(shape, schedule):
-    assert slices_for(lay_out(schedule, jchb.phi4(shape, 0.5j)), True) is None
+    assert slices_for(lay_out(schedule, model := jchb.phi4(shape, 0.5j)), model) is None
 
 
 @pytest.mark.parametrize(
-    "shape", [(6, 2, 4), *(pytest.param(s, marks=pytest.mark.slow) for s in [(2,), (4, 2, 2, 10)])]
+    "shape",
+    [(6, 2, 4), *(pytest.param(s, marks=pytest.mark.slow) for s in [(2,), (4, 2, 2, 10), (7, 5)])],
 )
 def test_a_run_is_that_of_the_general_sweep(shape):
     """Lazy and relaxed, with skips, softened draws, a further observable and derivatives."""

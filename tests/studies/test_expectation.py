@@ -72,6 +72,7 @@ def test_gradients_in_on_site_couplings_and_in_an_observables_parameter():
     assert_agrees(sampled.derivative("phi2"), float(jax.grad(exact)(1.0)) / 3, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_broken_run_gives_nan_and_its_diagnostics():
     @jax.jit
     def measured(beta):

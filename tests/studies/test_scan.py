@@ -30,6 +30,7 @@ def test_a_scan_over_beta():
     assert_agrees(runs["O1"][:4], np.array([case.O1 for case in cases]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_scan_resumes_extends_saves_and_loads(tmp_path):
     path, copy = tmp_path / "scan.npz", tmp_path / "copy.npz"
     jchb.scan(KEY, ring, BETAS, sweeps=333, checkpoint=path)

@@ -15,6 +15,7 @@ _RARE_BIAS, _COMMON_BIAS, _COMMON = 0.4, 1.6, 7e-4
 # A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
+LOWERED_BIAS = 2.0  # three atoms miss the fourth moment by about its fluctuation
 _POLES = (
     "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
     "with jchb.langevin."
@@ -36,7 +37,8 @@ class HeatBathExaminer(Examiner):
         strays = STRAY_BIAS * fractions.get("strayed", 0.0)
         tethered = _COMMON_BIAS - (_COMMON_BIAS - _RARE_BIAS) / (1 + (softened / _COMMON) ** 4)
         each = SOFTENED_BIAS + (tethered - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
-        return domain.skip_bias * skipped + each * softened + strays
+        lowered = (LOWERED_BIAS - each) * fractions.get("lowered", 0.0)
+        return domain.skip_bias * skipped + each * softened + strays + lowered
 
     def notes(self, evidence: Any) -> list[str]:
         skipped, softened = self.summary(evidence.fractions).values()
@@ -58,6 +60,11 @@ class HeatBathExaminer(Examiner):
                     "Tethered sites make long excursions along the imaginary axis, which the "
                     "residuals do not see: try a weaker tether or a weaker coupling."
                 )
+            if evidence.fraction("lowered") > harm / 2 / LOWERED_BIAS:
+                advice = (
+                    "The softened ones matched only three moments: try a weaker coupling, "
+                    "jchb.samplers.tether or update=jchb.samplers.fft()."
+                )
             yield Finding(worst > 20 or harm > 0.05, (
                 f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
                 f"which may bias {culprit} by {worst:.1f} errors. {advice}"
@@ -68,12 +75,12 @@ def _truncation(evidence: Any) -> Iterator[Finding]:
     for name, bias in evidence.record.truncation.items():
         if bias == math.inf:
             yield Finding(False, (
-                f"How much the table's atoms bias the observable {name} could not be estimated. "
+                f"How much the atoms bias the observable {name} could not be estimated. "
                 "Compare with update=jchb.samplers.fft()."
             ))  # fmt: skip
         elif bias > np.max(abs(evidence.reported.error[evidence.columns()[name]])):
             yield Finding(False, (
-                f"The observable {name} depends on higher moments of a site than the table's atoms "
-                f"match, which may bias it by {bias:.1g}. Raise the table's order, or use "
+                f"The observable {name} depends on higher moments of a site than the atoms "
+                f"match, which may bias it by {bias:.1g}. Raise their order, or use "
                 "update=jchb.samplers.fft()."
             ))  # fmt: skip

@@ -25,7 +25,7 @@ class DirectUpdate:
 
     @staticmethod
     def suits(model: Model) -> bool:
-        return not model.offsets and model.width == 1
+        return not model.offsets and model.width == 1 and model.uniform
 
     @classmethod
     def bind(cls, model: Model, memo: Memo) -> Self:

@@ -1,6 +1,7 @@
 """The update for any conditional: two branches, built by FFT each time."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -11,13 +12,15 @@ from jax import Array
 from jchb._arrays import by_precision, complex_dtype, known, pytree, static
 from jchb._inputs import as_count, as_positive
 from jchb.models.base import Model, Neighbours
-from jchb.models.profile import profile
+from jchb.models.profile import Profile, profile, setup
 from jchb.representations import grid as grids
 from jchb.representations.base import negativity
 from jchb.representations.branches import bisect, branch_masses, spectrum
 from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.branches import from_branches
 from jchb.samplers.sweep import Draw, Noise, unless
+
+FFT = "FFT at each update"
 
 
 def _tolerance() -> float:
@@ -78,18 +81,32 @@ class FftUpdate:
         return unless(found[best], values[best])
 
     def settings(self) -> dict[str, Any]:
-        return {"path": "FFT at each update", "points": self.points, "room": self.room}
+        return {"path": FFT, "points": self.points, "room": self.room}
 
 
-@jax.jit
-def _roughness(update: FftUpdate, model: Model, values: Array) -> Array:
-    def one(values: Array, component: int) -> Array:
-        action = model.restricted(component, values[0], list(values[1:]))
-        return grids.roughness(
-            update.grid(model, component, action, update.middle[component]).masses
-        )
+def scattered(
+    model: Model, shape: Profile, count: int, spread: complex
+) -> tuple[Any, Array, list[Array]]:
+    """Places, sites and neighbours to try an update on, up to `spread` widths from the mean."""
+    rng = np.random.default_rng(0)
+    site, around = jax.eval_shape(type(model).rest, model)
+    sizes = [math.prod(one.shape) // model.width for one in (site, *around)]
+    scatter = rng.uniform(-1, 1, (2, count, sum(sizes), *model.components))
+    values = (spread.real * scatter[0] + 1j * spread.imag * scatter[1]).astype(complex_dtype())
+    values = values * shape.deviation[None, None] + shape.mean[None, None]
+    pieces = zip(jnp.split(values, np.cumsum(sizes)[:-1], 1), (site, *around), strict=True)
+    site, *around = (piece.reshape(count, *one.shape) for piece, one in pieces)
+    return np.linspace(0, model.volume - 1, count).astype(np.uint32), site, around
 
-    return jnp.stack([jax.vmap(lambda v, c=c: one(v, c))(values) for c in range(model.width)]).max()
+
+@setup
+def _roughness(model: Model, update: FftUpdate, cases: Any) -> Array:
+    def one(here: Model, *at: Any) -> Array:
+        actions = enumerate(here.restricted(component, *at) for component in range(model.width))
+        found = (update.grid(model, c, action, update.middle[c]) for c, action in actions)
+        return jnp.stack([grids.roughness(grid.masses) for grid in found])
+
+    return model.for_sites(one, *cases).max()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,15 +122,10 @@ class FftRecipe:
         if self.points:
             return update
         # The fewest points that resolve the conditionals among widely scattered neighbours.
-        size = (16, 1 + len(model.offsets), *model.components)
-        scatter = np.random.default_rng(0).uniform(-2, 2, (2, *size))
-        values = (scatter[0] + 0.25j * scatter[1]).astype(complex_dtype())
-        values = values * jnp.broadcast_to(shape.deviation, size) + jnp.broadcast_to(
-            shape.mean, size
-        )
+        values = scattered(model, shape, 16, 2 + 0.5j)
         for points in (32, 64, 128, 256, 512):
             trial = dataclasses.replace(update, points=points)
-            rough = known(_roughness(trial, jax.lax.stop_gradient(model), values))
+            rough = known(_roughness(jax.lax.stop_gradient(model), trial, values))
             if rough is None:
                 return dataclasses.replace(update, points=64 if model.domain.periodic else 256)
             if rough <= _tolerance():

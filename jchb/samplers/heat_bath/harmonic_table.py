@@ -7,17 +7,21 @@ holds the one that brings x nearest to the real axis, and needs no dithering.
 
 import dataclasses
 import functools
+from itertools import starmap
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jchb._arrays import materialised, pytree
+from jchb._elementary import log, scaled, square_modulus, times_i
 from jchb.models.base import Model, Neighbours
 from jchb.representations import moments
 from jchb.samplers.heat_bath import alias
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
+from jchb.samplers.neighbours import parts
 from jchb.samplers.sweep import Draw, Noise
 
 STEP = np.pi / 14  # of Re t and Im t
@@ -47,10 +51,17 @@ def _build(order: int, show: Any) -> Arrays:
     return alias.with_border(joined, axes=2)
 
 
-def _lifted(amplitude: Array, bits: Array) -> Array:
+def _lifted(amplitude: Array, choice: Array) -> Array:
     """Noise of five equally likely phases leaves holomorphic averages right to fifth order."""
-    phases = jnp.asarray(2 * FAINT * np.exp(2j * np.pi * np.arange(5) / 5), amplitude.dtype)
-    return jnp.where(abs(amplitude) < FAINT, amplitude + phases[bits % 5], amplitude)
+    phases = 2 * FAINT * np.exp(2j * np.pi * np.arange(5) / 5)
+    noise = [
+        jax.lax.select_n(
+            choice.astype(jnp.int32), *(jnp.full_like(amplitude.real, x) for x in part)
+        )
+        for part in (phases.real, phases.imag)
+    ]
+    faint = square_modulus(amplitude) < FAINT**2
+    return amplitude + jax.lax.complex(*(jnp.where(faint, part, 0) for part in noise))
 
 
 @pytree
@@ -60,21 +71,31 @@ class HarmonicUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        up, down = materialised(model.amplitudes(component, site, neighbours))
+        amplitudes = materialised(self.locate(model, component, site, neighbours))
+        return self.draw(component, site, amplitudes, noise)
+
+    def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:
+        return [parts(one) for one in model.amplitudes(component, site, neighbours)]
+
+    def draw(self, component: int, old: Array, amplitudes: Any, noise: Noise) -> Draw:
         # The low bits of the word hardly affect which atom is drawn.
-        a, b = jnp.log(_lifted(up, noise.word)), jnp.log(_lifted(down, noise.word // 5))
-        a, b = materialised((a, b))
-        turns = 1j * jnp.pi * jnp.round((a + b).imag / (2 * jnp.pi))
-        t, s = (a + b) / 2 - turns, (a - b) / 2 - turns
+        choices, values = (
+            (noise.word % 5, noise.word // 5 % 5),
+            starmap(jax.lax.complex, amplitudes),
+        )
+        a, b = (materialised(log(one)) for one in materialised(list(map(_lifted, values, choices))))
+        turns = jnp.pi * jnp.round((a + b).imag / (2 * jnp.pi))
+        t, s = (jax.lax.complex(z.real / 2, z.imag / 2 - turns) for z in (a + b, a - b))
         rows, columns, levels = self.cells.grid
         position = (
             alias.fixed_point((t.real - LOWEST) / STEP + 1, rows),
             alias.fixed_point(t.imag / STEP + columns // 2, columns),
         )
         cell = alias.dithered_cell(position, noise.spare, self.cells.grid)
-        level = jnp.clip(jnp.round(abs(s.real) / RISE).astype(jnp.int32), 0, levels - 1)
-        u, outcome = self.cells.draw(cell * levels + level, noise.word)
-        return Draw(jnp.where(s.real < 0, -u, u) + 1j * s, outcome)
+        level = alias.fixed_point(abs(s.real) / RISE + 0.5, levels) >> 10
+        u, outcome = self.cells.draw(cell * levels + jnp.clip(level, 0, levels - 1), noise.word)
+        sign = jnp.where(s.real < 0, -1, 1).astype(s.real.dtype)
+        return Draw(scaled(u, sign) + times_i(s), outcome)
 
     def settings(self) -> dict[str, Any]:
         return {"path": "harmonic table", "order": self.cells.marks.shape[-1] // 4}

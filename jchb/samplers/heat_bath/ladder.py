@@ -13,7 +13,7 @@ from jax import Array
 
 from jchb._arrays import known
 from jchb.models.base import Model
-from jchb.models.profile import Profile, pushes
+from jchb.models.profile import Profile, pushes, setup
 from jchb.samplers.heat_bath import fillings
 from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.table import deviation_of, on_site_potential, resolving_grid, table
@@ -39,7 +39,7 @@ def _zeros(potential: Any, strength: float, width: float) -> np.ndarray:
     return np.append(fillings.norm_zeros(x, tethered(x), guesses, 0.6 / width), 1e9)
 
 
-@jax.jit
+@setup
 def _scales(model: Model, deviation: Array) -> tuple[Array, Array, Array]:
     """The rotation of the longest waves, the spread of Im b times σ, and b among sites at rest."""
     model, (site, around) = jax.lax.stop_gradient(model), model.rest()

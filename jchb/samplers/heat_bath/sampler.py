@@ -1,5 +1,6 @@
 """The complex heat bath: a schedule, over a site update, from a representation."""
 
+import dataclasses
 import functools
 import json
 import zlib
@@ -14,17 +15,18 @@ from jchb._arrays import pytree, real_dtype, standard, static
 from jchb._text import warn
 from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
-from jchb.models.profile import Profile, profile, pushes
+from jchb.models.profile import Profile, profile, pushes, setup
 from jchb.samplers.base import Info, State, initial_field, sweep_method
 from jchb.samplers.heat_bath.cache import cached
 from jchb.samplers.heat_bath.direct import DirectUpdate
-from jchb.samplers.heat_bath.fft import fft
+from jchb.samplers.heat_bath.fft import FFT, fft
+from jchb.samplers.heat_bath.general import general
 from jchb.samplers.heat_bath.harmonic_table import harmonic_table
 from jchb.samplers.heat_bath.ladder import tethered_table
 from jchb.samplers.heat_bath.shift import shift
 from jchb.samplers.heat_bath.table import table
 from jchb.samplers.heat_bath.truncation import truncation_bias
-from jchb.samplers.neighbours import Gathers, Slices
+from jchb.samplers.neighbours import Gathers, Way
 from jchb.samplers.schedules import Plan, Schedule, coloured, lay_out, lazy
 from jchb.samplers.sweep import LAZY_BITS, SiteUpdate, Sweep, lazy_threshold, way_for
 
@@ -39,12 +41,12 @@ class HeatBath:
     plan: Plan
     probability: Array
     profile: Profile
-    way: Gathers | Slices
+    way: Way
     order: str = static()
     stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
-    chosen: bool = static(default=False)  # whether the update and the schedule are the defaults
+    chosen: bool = static(default=False)  # whether the update is the default
 
-    draws_conditionals = True
+    draws_conditionals = typed_states = True
     truncation_bias = truncation_bias
 
     @property
@@ -52,15 +54,22 @@ class HeatBath:
         return getattr(self.update, "advice", {})
 
     def continuing(self, stored: dict[str, Any]) -> "HeatBath":
-        """The sampler for a run with the `stored` settings: the default has not always tethered."""
-        if not (self.chosen and "tether" in self.settings()) or "tether" in stored:
+        """The sampler for a run with the `stored` settings, perhaps of an older default."""
+        now = self.settings()
+        if "tether" in stored or not self.chosen:
             return self
-        earlier = heat_bath(self.model, update=table())
+        if "tether" in now:
+            earlier, change = heat_bath(self.model, update=table()), "without a tether"
+        elif stored.get("path") == FFT != now["path"]:
+            update, change = fft().bind(self.model, cached), "with an FFT at each update"
+            earlier = dataclasses.replace(self, update=update, way=Gathers(self.plan))
+        else:
+            return self
         if not stored.items() <= json.loads(json.dumps(earlier.settings())).items():
             return self
         warn(
-            "this checkpoint was made without a tether, as the default then was, and continues so. "
-            "A new run would use one, and be more accurate at this coupling"
+            f"this checkpoint was made {change}, as the default then was, and continues so. A new "
+            "run would be quicker, or more accurate at this coupling"
         )
         return earlier
 
@@ -87,15 +96,15 @@ class HeatBath:
         return {"method": "heat-bath", **update, **own}
 
 
-@jax.jit
+@setup
 def default_probability(model: Model, deviation: Array) -> Array:
     """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability.
 
     Damping also narrows the cloud of sources b. With few neighbours that cloud reaches the zeros
     of the conditional's norm first, and its width goes as the square root of their number.
     """
-    turn = pushes(model, deviation).sum()
-    width = turn / max(len(model.offsets), 1) ** 0.5
+    each = pushes(model, deviation)
+    turn, width = each.sum(), each.sum() / len(each) ** 0.5
     return jnp.minimum(
         jnp.interp(turn, jnp.array([0.4, 0.7, 1.0, 1.4]), jnp.array([1.0, 0.88, 0.62, 0.3])),
         jnp.interp(width, jnp.array([0.35, 0.42, 0.5]), jnp.array([1.0, 0.6, 0.3])),
@@ -120,10 +129,10 @@ def heat_bath(
     """
     plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
     shape, memo = profile(model), functools.partial(cached, progress=progress)
-    chosen = update is None and schedule is None
+    chosen = update is None
     if update is None:
-        update = next((recipe for recipe in _TUNED if recipe.suits(model)), fft())
-    if chosen and update == table():
+        update = next((recipe for recipe in _TUNED if recipe.suits(model)), general())
+    if chosen and schedule is None and update == table():
         update = tethered_table(model, shape, memo)
     elif hasattr(update, "bind"):
         update = update.bind(model, memo)

@@ -17,7 +17,7 @@ from jchb._limits import host_bytes, require_memory
 from jchb._text import warn
 from jchb.domains import extent
 from jchb.models.base import Model, Neighbours
-from jchb.models.probing import generic
+from jchb.models.reading import generic
 from jchb.samplers.heat_bath import alias, fillings
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
 from jchb.samplers.heat_bath.fillings import Filling, Potential
@@ -43,15 +43,12 @@ class TableUpdate:
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        position = self.position(component, model.source(component, site, neighbours))
-        return self.draw(component, site.ravel()[component], materialised(position), noise)
+        position = materialised(self.locate(model, component, site, neighbours))
+        return self.draw(component, site.ravel()[component], position, noise)
 
-    def locate(self, model: Model, component: int, sites: Array, around: Neighbours) -> Any:
-        sources = jax.vmap(functools.partial(model.source, component))(sites, around)
-        return self.position(component, sources)
-
-    def position(self, component: int, source: Array) -> tuple[Array, Array]:
-        """Where b = `source` lies in the table."""
+    def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:
+        """Where b lies in the table."""
+        source = model.source(component, site, neighbours)
         (rows, columns), scale = self.cells[component].grid, 1 / self.steps[component]
         return (
             alias.fixed_point(source.real * scale + rows // 2, rows),
@@ -199,7 +196,7 @@ class TableRecipe:
             return True
         warn(
             "a coupling of the on-site potential is traced, so no table can be built and each "
-            "update runs an FFT, thousands of times slower. jax.grad without jit, jchb.scan "
+            "update solves for its atoms, tens of times slower. jax.grad without jit, jchb.scan "
             "and sample(derivatives=...) keep the table"
         )
         return False

@@ -14,13 +14,12 @@ from jax import Array
 
 from jchb._arrays import is_traced, pytree, real_dtype
 from jchb._inputs import as_positive
-from jchb.domains import Domain
 from jchb.lattice import Offset
 from jchb.models.base import Model, Neighbours
 from jchb.samplers.heat_bath.alias import Memo
-from jchb.samplers.heat_bath.fft import fft
+from jchb.samplers.heat_bath.general import general
 from jchb.samplers.heat_bath.table import table
-from jchb.samplers.sweep import Draw, Noise, Outcome, splits
+from jchb.samplers.sweep import Draw, Noise, Outcome, loops, splits
 
 # Five values with a normal's moments: the odds of Gauss and Hermite in 11 bits, and the points
 # moved so that the second and the fourth moment are exact. The sixth is then right to 0.1%.
@@ -40,6 +39,10 @@ def anchor_noise(word: Array) -> Array:
     return jnp.where(word & 2 ** (_BITS - 1), size, -size).astype(real_dtype())
 
 
+def _of_inner(name: str) -> Any:
+    return property(lambda self: getattr(self.inner, name))
+
+
 @pytree
 class Anchored(Model):
     """`couplings` is (model, k). Each site has its anchor as one more neighbour, the last."""
@@ -52,21 +55,31 @@ class Anchored(Model):
     def offsets(self) -> tuple[Offset, ...]:
         return (*self.inner.offsets, (0,) * len(self.shape))
 
-    @property
-    def domain(self) -> Domain:
-        return self.inner.domain
+    domain, components, conditional = map(_of_inner, ("domain", "components", "conditional"))
+    singular, additive, weighted = map(_of_inner, ("singular", "additive", "weighted"))
+    uniform, local = map(_of_inner, ("uniform", "local"))
 
     @property
-    def components(self) -> tuple[int, ...]:
-        return self.inner.components
+    def regular(self) -> "Anchored":
+        return anchored(self.inner.regular, self.couplings[1])
 
-    @property
-    def conditional(self) -> str:
-        return self.inner.conditional
+    def placed(self, place: Any) -> "Anchored":
+        return anchored(self.inner.placed(place), self.couplings[1])
 
-    @property
-    def singular(self) -> bool:
-        return self.inner.singular
+    def vanishes_at_zero(self) -> Any:
+        return self.inner.vanishes_at_zero()
+
+    def along(self, function: Any, x: Any) -> Array:
+        return self.inner.along(function, x)
+
+    def singular_factor(self, site: Array, neighbours: Neighbours) -> Array:
+        return self.inner.singular_factor(site, neighbours[:-1])
+
+    def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Any] | None:
+        if (found := self.inner.powers(component, site, neighbours[:-1])) is None:
+            return None
+        strength, anchor = self.couplings[1], neighbours[-1].ravel()[component]
+        return found | {1: found.get(1, 0) - strength * anchor, 2: found.get(2, 0) + strength / 2}
 
     def rest(self) -> tuple[Array, list[Array]]:
         site, around = self.inner.rest()
@@ -104,6 +117,10 @@ class Tether:
         return self.strength > 0
 
     @property
+    def loops(self) -> bool:
+        return loops(self.update)
+
+    @property
     def recovers(self) -> Array:
         """A site that has strayed too far for an update would stay there for good."""
         return self.strength > 0
@@ -115,6 +132,7 @@ class Tether:
 
     def counted(self, counters: dict[str, Array]) -> dict[str, Array]:
         skipped, tethered = counters["outside"] + counters["unrepresentable"], 1.0 * self.recovers
+        counters = getattr(self.update, "counted", dict)(counters)
         return counters | {"tethered": tethered, "strayed": tethered * skipped}
 
     def __call__(
@@ -140,10 +158,9 @@ class Tether:
 class TableTether(Tether):
     """The same, quicker: the anchor's noise only moves the place in the table along Re b."""
 
-    def locate(self, model: Model, component: int, sites: Array, around: Neighbours) -> Any:
-        return self.update.locate(
-            anchored(model, self.strength), component, sites, [*around, sites]
-        )
+    def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:
+        tied = anchored(model, self.strength)
+        return self.update.locate(tied, component, site, [*neighbours, site])
 
     def draw(self, component: int, old: Array, position: Any, noise: Noise) -> Draw:
         pull = -jnp.sqrt(self.strength) * anchor_noise(noise.word)
@@ -165,7 +182,7 @@ class TetherRecipe:
             raise ValueError("a tether is for variables on the line; on the circle it adds bias")
         update = self.update
         if update is None:
-            update = table() if table().suits(model) else fft()
+            update = table() if table().suits(model) else general()
         if hasattr(update, "for_tether"):
             update = update.for_tether(model, self.strength)
         if hasattr(update, "bind"):
@@ -174,7 +191,7 @@ class TetherRecipe:
 
 
 def tether(update: Any = None, *, strength: float) -> TetherRecipe:
-    """Wrap a site update, by default the table, in a tether exp(−strength·(φ − y)²/2).
+    """Wrap a site update, or else the default one, in a tether exp(−strength·(φ − y)²/2).
 
     It is exact, but one that is too stiff lets sites run off the real axis. `heat_bath` chooses at
     most 0.7/σ² by itself, with σ the width of an isolated site: 3 for φ⁴ + φ².

@@ -1,13 +1,16 @@
 """What must be recorded to tell whether complex Langevin converged to the right answer."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import real_dtype, sums
+from jchb._arrays import materialised, real_dtype, sums
 from jchb.models.base import Model, Neighbours
 from jchb.models.profile import Profile
+from jchb.samplers.conditional import Conditional
 
 DRIFT_EDGES = 2.0 ** (np.arange(-16, 80) / 4)  # the histogram has a bin below and one above these
 CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
@@ -28,16 +31,19 @@ def drift_histogram(force: Array) -> Array:
 def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -> Array:
     """⟨θ(height ≤ Y)·Lf⟩ for Y in CUTOFFS, with L = Σ(∂ − ∂S)∂. It must tend to 0 as Y grows."""
 
-    def at_site(site: Array, neighbours: Neighbours) -> list[Array]:
+    def at_site(model: Model, site: Array, neighbours: Neighbours) -> list[Array]:
         def bend() -> Array:
             slope = jax.jacfwd(model.site_force, holomorphic=True)(site, neighbours)
             return jnp.diagonal(slope) if model.components else slope
 
         force = model.site_force(site, neighbours)
-        term, height = model.domain.boundary(site, neighbours, force, bend, profile.deviation)
+        term, height = model.domain.boundary(
+            site, neighbours if model.local else [], force, bend, profile.deviation
+        )
         return [jnp.mean(jnp.where(height <= cutoff, term, 0)) for cutoff in CUTOFFS.tolist()]
 
-    return jnp.stack(sums(model.at_sites(at_site, field, table))) / model.volume
+    terms = model.at_sites(at_site, field, table)
+    return jnp.stack(sums(terms)) / len(terms[0])
 
 
 def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) -> Array:
@@ -47,16 +53,17 @@ def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) 
     settle on the wrong one. These average to zero only on the real axis.
     """
     flat = field.reshape(model.volume, *model.components)
-    terms = []
-    for component in range(model.width):
-        x = profile.grid(component, _CYCLE_POINTS, model.domain)
+    sites = np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(np.uint32))
+
+    def residuals(component: Array, here: Model, site: Array, around: Neighbours) -> Array:
+        x = profile.grid(component, _CYCLE_POINTS, model.domain) + 0j
         peak = profile.peak.ravel()[component]
-        for site in np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(int)):
-            at = component, flat[site], [flat[row[site]] for row in table]
-            # Any entire factor will do to keep the weights near 1; one with poles would not.
-            weights = jnp.exp(model.regular.restricted(*at)(peak) - model.restricted(*at)(x))
-            value = flat[site].ravel()[component]
-            terms.append(
-                jnp.stack([jnp.mean(weights * (f(value) - f(x))) for f in model.domain.waves])
-            )
-    return jnp.mean(jnp.stack(terms), axis=0)
+        weight = Conditional(here, component, site, around if model.local else [flat])
+        # Any entire factor will do to keep the weights near 1; one with poles would not.
+        weights = materialised(weight.weights(x, weight.action(peak + 0j)))
+        value = site.ravel()[component]
+        return jnp.stack([jnp.mean(weights * (f(value) - f(x))) for f in model.domain.waves])
+
+    at = sites, flat[sites], list(flat[table[:, sites]])
+    terms = jax.vmap(lambda c: model.for_sites(functools.partial(residuals, c), *at))
+    return jnp.mean(terms(jnp.arange(model.width)), axis=(0, 1))

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard, static
 from jchb._inputs import as_choice, as_positive
 from jchb._random import key_words, normal, per_chain, threefry
 from jchb.models.base import Model, checked_model
-from jchb.models.profile import Profile, profile
+from jchb.models.places import over_places
+from jchb.models.profile import Profile, profile, setup
 from jchb.samplers.base import Info, initial_field, sweep_method, unit_weight
 from jchb.samplers.langevin import records
 from jchb.samplers.schedules import neighbour_table
@@ -24,6 +26,11 @@ class LangevinState(NamedTuple):
     field: Array  # NaN once the chain has run away
     offset: Array  # the half step of noise by which the measured field leads the walk
 
+    def moved(self, model: Model, move: Callable[[Array], Array]) -> "LangevinState":
+        """The walk is what moves; the noise on top of it is the same in every direction."""
+        ahead = model.turned(self.offset)
+        return self._replace(field=move(self.field - ahead) + ahead)
+
 
 @pytree
 class Langevin:
@@ -35,6 +42,8 @@ class Langevin:
     gentle: Array  # a drift above this shortens the step in proportion
     roughness: Array  # times stepᵖ: the bias, in units of an observable's fluctuation at one site
     scheme: str = static()
+
+    typed_states = True
 
     @property
     def order(self) -> int:
@@ -53,8 +62,9 @@ class Langevin:
 
     @sweep_method
     def step(self, key: Array, state: LangevinState) -> tuple[LangevinState, Info]:
-        words, shape = key_words(key), self.model.field_shape
-        sites = jax.lax.iota(jnp.uint32, self.model.volume * self.model.width).reshape(shape)
+        model, start = self.model.straight, self.model.straightened(state.field)
+        words, shape = key_words(key), model.field_shape
+        sites = jax.lax.iota(jnp.uint32, model.volume * model.width).reshape(shape)
         budget = _MOST_STEPS * jnp.ceil(self.span / self.step_size)
         table = per_chain(self.table, words)
 
@@ -72,18 +82,18 @@ class Langevin:
             # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
             if self.scheme != "euler":
                 ahead = materialised(walk + jnp.sqrt(step / 2) * kick)
-                force = materialised(self.model.force(ahead, table))
+                force = materialised(model.force(ahead, table))
             walk = walk - step * force + jnp.sqrt(2 * step) * kick
             if self.scheme == "euler":
-                force = self.model.force(walk, table)
+                force = model.force(walk, table)
             return walk, force, noise(count + 1), left - step, count + 1
 
         def go_on(carry: Any) -> Array:
             return (carry[3] > 0) & (carry[4] < budget)
 
-        first = self.model.force(state.field, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
+        first = model.force(start, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
         walk, force, kick, left, count = jax.lax.while_loop(
-            go_on, advance, (state.field - state.offset, *first)
+            go_on, advance, (start - state.offset, *first)
         )
         offset = (self.order - 1) * jnp.sqrt(self._length(force, self.span) / 2) * kick
         lost = ~(left == 0) | ~jnp.isfinite(records.largest(force))
@@ -95,49 +105,53 @@ class Langevin:
             "drift": records.drift_histogram(force),
         }
         checks = {
-            "boundary": records.boundary_terms(self.model, field, table, self.profile),
-            "cycle": records.cycle_residuals(self.model, field, self.table, self.profile),
+            "boundary": records.boundary_terms(model, field, table, self.profile),
+            "cycle": records.cycle_residuals(model, field, self.table, self.profile),
         }
-        return LangevinState(field, offset), Info(unit_weight(), counters, checks)
+        return LangevinState(self.model.turned(field), offset), Info(
+            unit_weight(), counters, checks
+        )
 
     def settings(self) -> dict[str, Any]:
         numbers = {"step": float(f"{self.step_size:.6g}"), "span": float(f"{self.span:.6g}")}
         return {"method": "langevin", "path": self.scheme, **numbers}
 
 
-@jax.jit
+@setup
 def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
     """A typical ∂²S/∂φ² and ∂⁴S/∂φ⁴ of one variable, in a uniform field.
 
     Where a probe hits a zero of the weight, the regular part of the action stands in.
     """
     model, peak = jax.lax.stop_gradient(model), shape.peak + 0j
-    steps = jnp.array([-1.5, -0.5, 0, 0.5, 1.5])
+    steps = np.array([-1.5, -0.5, 0, 0.5, 1.5])[:, None] + [-0.2, 0, 0.2]
+    units = np.eye(model.width).reshape(model.width, *model.components)
 
     def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
-    def one(model: Model, component: int, site: Array) -> Array:
-        def action(x: Array) -> Array:
-            value = site.at[component].set(x) if model.components else x
-            return model.site_action(value, [site] * len(model.offsets))
-
-        second = slope(slope(jnp.vectorize(action)))
-        centre, width = site.ravel()[component], shape.deviation.ravel()[component]
-        fourth = jnp.mean(abs(slope(slope(second))(centre + width * steps)))
-        return jnp.stack([jnp.maximum(width**-2, abs(second(centre))), fourth])
-
     def largest(model: Model, site: Array) -> Array:
-        return jnp.stack([one(model, c, site) for c in range(model.width)]).max(axis=0)
+        def one(here: Model, unit: Array) -> Array:
+            width = jnp.sum(unit * shape.deviation)
+            second = slope(slope(lambda t: here.site_action(site + t * unit, here.patterned(site))))
+            bends = jax.vmap(second)(width * steps.ravel().astype(site.dtype)).reshape(steps.shape)
+            fourth = jnp.mean(abs(jnp.diff(bends, 2))) / (0.2 * width) ** 2
+            return jnp.stack([jnp.maximum(width**-2, abs(bends[2, 1])), fourth])
 
-    found = largest(model, peak)
+        found = over_places(model, lambda here: jax.vmap(lambda unit: one(here, unit))(units))
+        return found.max(axis=(0, 1))
+
+    centres = (
+        peak[None] if shape.wells is None else jnp.concatenate([peak[None], shape.wells.centres])
+    )
+    regular = jax.vmap(lambda site: largest(model.regular, site))(centres)
+    found = regular[0]
     if model.singular:
-        regular = largest(model.regular, peak)
-        found = jnp.where(found < 1e6 * (1 + regular), found, regular + jnp.array([2, 8]))
+        found = largest(model, peak)
+        found = jnp.where(found < 1e6 * (1 + regular[0]), found, regular[0] + jnp.array([2, 8]))
     stiffness, fourth = found
     if shape.wells is not None:
-        in_wells = jax.vmap(lambda site: largest(model.regular, site))(shape.wells.centres + 0j)
-        fourth = jnp.maximum(fourth, jnp.where(shape.wells.chances > 0, in_wells[:, 1], 0).max())
+        fourth = jnp.maximum(fourth, jnp.where(shape.wells.chances > 0, regular[1:, 1], 0).max())
     return stiffness, fourth
 
 

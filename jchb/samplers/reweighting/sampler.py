@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard
+from jchb._arrays import is_traced, materialised, pytree, real_dtype, rounding, standard
 from jchb._inputs import as_positive
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
@@ -52,7 +52,11 @@ class Reweighting:
     table: Array
     profile: Profile
 
-    real_fields = True
+    typed_states = True
+
+    @property
+    def real_fields(self) -> bool:
+        return self.model.turn is None
 
     @jax.jit(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> State:
@@ -69,7 +73,9 @@ class Reweighting:
         if self.auxiliary is not None:
             exponent += (sampled.action(field, self.table) - action).real - self.auxiliary.offset
         counters = {
-            "accepted": jnp.mean(field != state.field, dtype=real_dtype()),
+            "accepted": jnp.mean(
+                abs(field - state.field) > 8 * rounding() * abs(field), dtype=real_dtype()
+            ),
             "modulus": jnp.exp(exponent.real),
         }
         return State(field), Info(jnp.exp(exponent), counters, {})

@@ -76,6 +76,7 @@ def test_relaxed_atoms_keep_the_conditional(kept, b):
         assert weights @ new**n @ masses == pytest.approx(masses @ x**n, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_error_rule_of_relaxed_atoms_starts_beyond_their_order():
     model = jchb.phi4(20, 0.5j)
     points, weights = jchb.heat_bath(model, update=RELAXED).update.error_rule(model, 0)
@@ -221,7 +222,8 @@ def test_a_wrong_sampler_is_caught_by_the_residuals():
     assert result.verdict == "failed" and says(result, "Schwinger-Dyson")
 
 
-@pytest.mark.parametrize("mu", [0.316, pytest.param(0.5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mu", [0.316, 0.5])
 def test_xy_where_langevin_fails(mu):
     """Reweighting gives −0.06234 and −0.06238; the series' −0.0621 stops at β⁴."""
     result = run(jchb.heat_bath(jchb.xy((6, 6, 6), 0.2, mu)), sweeps=800, warmup=50)

@@ -33,6 +33,7 @@ def test_eulers_scheme_and_the_estimate_of_its_bias():
     assert bias.mean.real > 6 * bias.error.real and bias.verdict != "ok"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("action", "domain", "signs"),
     [

@@ -1,0 +1,49 @@
+"""A few variables with any action: a sum over every combination of their nodes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jchb._arrays import in_batches
+from jchb.exact.rules import Rule, site_rule
+from jchb.models.base import Model
+
+MOST_FIELDS = 2e6
+
+
+def _fields(model: Model, rule: Rule, function: Any) -> tuple[Array, Any]:
+    """The log weight of each field, and `function` of it."""
+    nodes, measure = site_rule(model, rule)
+
+    def one(number: Array) -> tuple[Array, Any]:
+        chosen = jnp.stack(jnp.unravel_index(number, (len(nodes),) * model.volume))
+        field = model.turned(nodes[chosen].reshape(model.field_shape))
+        log = measure[chosen].sum() - model.action(field)
+        return jnp.where(jnp.isfinite(log), log, -1e30), function(field)
+
+    return in_batches(one, jnp.arange(len(nodes) ** model.volume), 8)
+
+
+def log_integral(model: Model, rule: Rule, source: Array | None) -> Array:
+    logs, pulls = _fields(
+        model, rule, lambda field: 0 if source is None else jnp.sum(source * field)
+    )
+    peak = jax.lax.stop_gradient(jnp.max((logs + pulls).real))
+    return jnp.log(jnp.sum(jnp.exp(logs + pulls - peak))) + peak
+
+
+def averages(model: Model, rule: Rule) -> dict[str, Array]:
+    def measured(field: Array) -> dict[str, Array]:
+        return {n: x for n, x in model.observables(field).items() if n not in model.residuals}
+
+    logs, values = _fields(model, rule, measured)
+    weights = jnp.exp(logs - jax.lax.stop_gradient(jnp.max(logs.real)))
+    return {
+        name: jnp.tensordot(
+            weights, jnp.where((weights == 0).reshape(-1, *[1] * (x.ndim - 1)), 0, x), 1
+        )
+        / weights.sum()
+        for name, x in values.items()
+    }

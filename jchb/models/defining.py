@@ -1,0 +1,204 @@
+"""From a user's functions to a model: what `local_model` and `field_model` share."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jchb._arrays import by_precision, is_traced, on_host
+from jchb._functions.expansion import expand
+from jchb._functions.frozen import Frozen
+from jchb._functions.host import interpreted
+from jchb._functions.singular import SINGULAR, is_additive, regular_part
+from jchb._inputs import as_count, as_coupling, as_shape
+from jchb.domains import Domain, as_domain
+from jchb.models import probing, reading
+from jchb.models.places import over_places
+from jchb.models.reading import Function, Reader
+from jchb.models.stencil import wrapped
+from jchb.models.symmetry import checked_symmetry, read_symmetry
+from jchb.models.terms import Form
+
+
+def _angles(turn: Any, reader: Reader, domain: Domain) -> np.ndarray | None:
+    """One for each variable; None if all are 0."""
+    if is_traced(turn):
+        raise TypeError("turn must be static. It does not change the integral")
+    angles, shape, components = np.asarray(turn), reader.shape, reader.components
+    if angles.dtype.kind not in "iuf" or not np.isfinite(angles).all():
+        raise ValueError(f"turn must be a real angle in radians, or an array of them, not {turn!r}")
+    if not angles.any():
+        return None
+    if domain.periodic:
+        raise ValueError("only a variable on the line has a contour to turn")
+    if angles.shape not in (shape + components, (), shape, components) or (
+        components and angles.shape == shape == components
+    ):
+        raise ValueError(
+            "turn must be one angle, or have the shape of the components, of the lattice or (if "
+            f"those are equal) of the field, {shape + components}; not {angles.shape}"
+        )
+    angles = angles.reshape(shape + (1,) * len(components)) if angles.shape == shape else angles
+    return np.broadcast_to(angles, shape + components).astype(float)
+
+
+def _default(name: str, domain: Domain, reader: Reader, phi: Any, _couplings: Any) -> Any:
+    if reader.local:
+        return domain.observables(phi.here)[name]
+    return jnp.mean(jax.vmap(domain.observables)(phi.reshape(-1, *reader.components))[name])
+
+
+def _per_site(action: Function, volume: int, *arguments: Any) -> Any:
+    return action(*arguments) / volume
+
+
+def _defaults(reader: Reader, domain: Domain, action: Function) -> dict[str, Function]:
+    """`action` leaves the weight out, and so has no cut."""
+    volume = 1 if reader.local else int(np.prod(reader.shape))
+    bare = dataclasses.replace(reader, couplings=None)
+    names = jax.eval_shape(lambda: domain.observables(jnp.zeros((), complex)))
+    return {"action": functools.partial(_per_site, action, volume)} | {
+        name: functools.partial(_default, name, domain, bare) for name in names
+    }
+
+
+def _regular(function: Frozen, fields: list[Any], couplings: Any, place: Any = 0) -> Any:
+    return regular_part(function.program(couplings), function.arguments(fields, couplings, place))
+
+
+def _multiplies_out(model: Any) -> bool:
+    """Whether the expansion is the term, with no great cancellation where the weight lies."""
+    couplings = reading.generic(model.couplings, 0, keep_known=True)
+    model, rng = dataclasses.replace(model, couplings=couplings), np.random.default_rng(7)
+    site, *around = reading.points(rng, 1 + len(model.offsets), *model.components)
+    far = np.sinh(np.linspace(-8, 8, 65)) if not model.domain.periodic else np.zeros(1)
+
+    def tests(here: Any) -> Any:
+        term, expanded = here.regular._term((0,) * len(model.shape), site, around), here.expanded()
+        agrees = abs(expanded.density(site, around) - term) <= 1e-5 * (1 + abs(term))
+        fields = np.multiply.outer(far, np.ones(model.components)) + 0j
+        heights = jax.vmap(lambda x: expanded.density(x, model.patterned(x)).real)(fields)
+        lowest = jnp.asarray(fields)[jnp.argmin(heights)]
+        powers = expanded.powers(0, lowest, model.patterned(lowest))
+        size = sum(abs(c) * abs(lowest.ravel()[0]) ** n for n, c in powers.items() if n > 0)
+        return agrees & (size <= most)
+
+    most = by_precision(1e7, 1e3)
+    with on_host():
+        return bool(np.all(interpreted(lambda: over_places(model, tests, 8))()))
+
+
+def _entire(function: Frozen, couplings: Any) -> bool:
+    return not function.program(couplings).of_kind(*SINGULAR, "step")
+
+
+def _changed(model: Any, **changes: Any) -> Any:
+    return dataclasses.replace(model, form=dataclasses.replace(model.form, **changes))
+
+
+def _with_polynomial(model: Any) -> Any:
+    regular = function = model.function
+    if model.form.additive:
+        stripped = functools.partial(_regular, function)
+        regular = Frozen(stripped, function.shapes, model.couplings, "the action", function.places)
+    program, trial = regular.program(model.couplings), _changed(model, polynomial=regular)
+    fits = (
+        model.local and _entire(regular, model.couplings) and expand(program, model.domain.periodic)
+    )
+    return trial if fits and _multiplies_out(trial) else model
+
+
+def _reader(
+    shape: Any, components: Any, couplings: Any, local: bool, turn: Any, domain: Domain
+) -> Reader:
+    def checked(path: Any, leaf: Any) -> Any:
+        return as_coupling(leaf, "couplings" + jax.tree_util.keystr(path))
+
+    couplings = jax.tree.map_with_path(checked, {} if couplings is None else couplings)
+    vector = () if components is None else (as_count(components, "components"),)
+    reader = Reader(as_shape(shape, least=1), vector, couplings, local)
+    return dataclasses.replace(reader, turn=_angles(turn, reader, domain))
+
+
+def define(
+    kinds: tuple[Any, Any],
+    action: Function,
+    *,
+    shape: Any,
+    couplings: Any,
+    domain: str,
+    components: int | None,
+    weight: Function | None,
+    observables: Any,
+    symmetry: Any,
+    turn: Any,
+    reach: int = 0,
+) -> Any:
+    """`kinds` are the classes for an entire action and for a singular one."""
+    parts: dict[str, Function] = {}
+    for name, given in (
+        {"action": action} | ({} if weight is None else {"weight": weight})
+    ).items():
+        if not callable(given):
+            raise TypeError(f"{name} must be a function of (phi, couplings), not {given!r}")
+        parts[f"the {name}"] = functools.partial(reading.one_number, given, f"the {name}")
+    space, local = as_domain(domain), kinds[0].local
+    reader = _reader(shape, components, couplings, local, turn, space)
+    (order, placed), couplings, turned = (
+        reader.reads(parts),
+        reader.couplings,
+        reader.turn is not None,
+    )
+    term, *factor = (reader.frozen(part, what, order, placed) for what, part in parts.items())
+    whole = functools.partial(reading.with_weight, parts["the action"], parts.get("the weight"))
+    function = reader.frozen(whole, "the action", order, placed) if factor else term
+    if not function.program(couplings).varies:
+        raise ValueError("the action must read phi and return one number that depends on it")
+    for what, part in zip(parts, (term, *factor), strict=True):
+        reading.require_holomorphic(part, couplings, what)
+    if factor:
+        reading.require_nonzero(factor[0], couplings)
+    singular, entire = (
+        not _entire(function, couplings),
+        all(_entire(one, couplings) for one in (term, *factor)),
+    )
+    if turned and not entire:
+        raise ValueError(
+            "the contour of an action with poles, cuts or steps cannot be turned, as it might "
+            "cross one. Give a determinant or a measure as weight=, with no logarithm"
+        )
+    own = () if observables is None else reading.own_observables(reader, observables)
+    if not own and (placed or factor or turned or not local):
+        own = reading.own_observables(reader, _defaults(reader, space, parts["the action"]))
+        own = tuple(one._replace(given=False) for one in own)
+    lattice = order, reader.shape, space.periodic, reach
+    form = Form(
+        str(getattr(action, "__name__", "local action" if local else "action")),
+        space,
+        reader.components,
+        order,
+        tuple(wrapped(read, reader.shape) for read in order),
+        probing.neighbours(function, couplings, *lattice) if local else (),
+        probing.fingerprint(function, couplings),
+        observables=own or None,
+        turn=b"" if reader.turn is None else reader.turn.tobytes(),
+        additive=is_additive(function.program(couplings)),
+        weighted=singular and entire,
+    )
+    plain = kinds[singular](couplings, reader.shape, function, form)
+
+    def partly_turned(share: float) -> Any:
+        less = dataclasses.replace(reader, turn=share * plain.turn)
+        return dataclasses.replace(plain, function=less.frozen(whole, "the action", order, placed))
+
+    model = _with_polynomial(plain)
+    probing.require_integrable(model, map(partly_turned, (0.02, 0.35, 0.7) * turned))
+    model = _changed(
+        model, clearing=probing.clearing(model), **(probing.classify(model) if local else {})
+    )
+    if symmetry is None:
+        return model
+    return _changed(model, symmetry=checked_symmetry(model, read_symmetry(model, symmetry)))

@@ -1,0 +1,113 @@
+"""The update for any conditional on the circle: two branches, on the narrowest of some strips.
+
+With R + iI the weight along the middle of a strip of half-width Y, the branches' sum has the modes
+R̂/cosh kY, and their difference i·Î/sinh kY and any constant. Both must come out positive. The
+transforms are so short that products with fixed matrices beat an FFT.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import by_precision, materialised, pytree, real_dtype, static, take
+from jchb._elementary import square_modulus
+from jchb._random import uniform
+from jchb.models.base import Model, Neighbours
+from jchb.samplers.conditional import Conditional
+from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, unless
+
+_HALVINGS = 5
+_WIDTHS = np.geomspace(0.04, 4, 2**_HALVINGS)
+_COARSE, _CANCELLATION = 8, 2.0
+_NEGATIVE = 1e-6  # the most that a point may lack of being positive
+
+
+@functools.cache
+def _transforms(points: int) -> tuple[np.ndarray, ...]:
+    """To modes and back, for R and for I; and for each strip what their modes are multiplied by."""
+    x, k = 2 * np.pi * np.arange(points) / points, np.arange(points // 2)
+    cos, sin = np.cos(np.outer(k, x)), np.sin(np.outer(k, x))
+    back = np.where(k, 2, 1)[:, None] / points
+    reach = np.minimum(np.outer(_WIDTHS, np.tile(k, 2)), 80)
+    return (
+        np.concatenate([cos, sin]).T,
+        np.concatenate([back * cos, back * sin]),
+        np.concatenate([-back * sin, back * cos]),
+        1 / np.cosh(reach),
+        np.divide(1, np.sinh(reach), np.zeros_like(reach), where=reach > 0),
+    )
+
+
+def _angles(points: int) -> Array:
+    return jnp.arange(points, dtype=real_dtype()) * (2 * np.pi / points)
+
+
+def _height(weight: Conditional) -> Array:
+    """Where to lay the strip: as near the axis as it can be without the weight cancelling there.
+
+    With first harmonics A and B, the action is level at the height ½·log|A/B|. At a distance d from
+    that, the weight cancels by a factor of about exp(2√|AB|·(cosh d − 1)).
+    """
+    if weight.powers is None:
+        x = _angles(_COARSE)
+        first = weight.action(x + 0j) @ jnp.exp(jnp.outer(x, jnp.array([-1j, 1j]))) / _COARSE
+    else:
+        first = jnp.array([weight.powers.get(n, 0j) for n in (1, -1)])
+    up, down = (0.25 * jnp.log(square_modulus(one) + 1e-20) for one in first)
+    cosh = 1 + _CANCELLATION / 2 * jnp.exp(-up - down)
+    allowed = jnp.log(cosh + jnp.sqrt((cosh - 1) * (cosh + 1)))
+    return up - down - jnp.clip(up - down, -allowed, allowed)
+
+
+@pytree
+class StripUpdate:
+    points: int = static()
+
+    loops = True
+
+    def branches(self, weight: Conditional) -> tuple[Array, Array, Array, Array, Array]:
+        """The branches' sum and difference, the strip's height and half-width, and success."""
+        matrices = (jnp.asarray(one.astype(np.float32)) for one in _transforms(self.points))
+        (forth, *backs, even, odd), height = matrices, _height(weight)
+        x = jax.lax.complex(_angles(self.points), jnp.full(self.points, height))
+        # Weights of size 1 need no more than float32, which is twice as quick.
+        weights = materialised(weight.weights(x).astype(np.complex64))
+        modes = weights.real @ forth, weights.imag @ forth
+        unit = materialised(1 / jax.lax.complex(modes[0][0], modes[1][0]))
+        modes = materialised(jax.lax.complex(*modes) * unit)
+
+        def at(number: Array) -> tuple[Array, Array, Array]:
+            both = (modes.real * take(even, number)) @ backs[0]
+            gap = (modes.imag * take(odd, number)) @ backs[1]
+            least = jnp.min(both + gap), jnp.min(both - gap)
+            good = least[0] + least[1] >= -_NEGATIVE
+            return both, gap + (least[1] - least[0]) / 2, good
+
+        def halve(count: Array, number: Array) -> Array:
+            trial = number - (2 ** (_HALVINGS - 1) >> count)
+            return jnp.where(at(trial)[2], trial, number)
+
+        number = jax.lax.fori_loop(jnp.int32(0), _HALVINGS, halve, jnp.int32(len(_WIDTHS) - 1))
+        both, gap, good = at(number)
+        top = (np.arange(self.points) % (self.points // 2)) >= 7 * self.points // 16
+        smooth = jnp.max(jnp.where(top, square_modulus(modes), 0)) <= by_precision(1e-5, 2e-3) ** 2
+        return both, gap, height, take(_WIDTHS.astype(real_dtype()), number), good & smooth
+
+    def __call__(
+        self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
+    ) -> Draw:
+        both, gap, height, half, good = self.branches(
+            Conditional(model, component, site, neighbours)
+        )
+        running = jnp.maximum(both, 0) @ np.triu(np.ones((self.points,) * 2, np.float32))
+        index = jnp.sum(running[:-1] <= uniform(noise.word) * running[-1], dtype=jnp.int32)
+        upper = (2 * uniform(noise.spare, SPARE_BITS) - 1) * take(both, index) < take(gap, index)
+        x = index.astype(real_dtype()) * (2 * np.pi / self.points)
+        return unless(good, jax.lax.complex(x, height + jnp.where(upper, half, -half)))
+
+    def settings(self) -> dict[str, Any]:
+        return {"path": "two branches at each update", "points": self.points}
