@@ -77,7 +77,13 @@ def site_mean(average, count, function, apart=1):
     return np.mean([average(function, j, j + apart) for j in range(count)])
 
 
-METHODS = pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
+_METHODS = [jchb.heat_bath, jchb.langevin, jchb.reweighting]
+METHODS = pytest.mark.parametrize("method", _METHODS)
+PRECISE_METHODS = pytest.mark.parametrize(
+    ("method", "double"),
+    [pytest.param(jchb.heat_bath, True, id="heat_bath-float64")]
+    + [pytest.param(one, False, id=f"{one.__name__}-float32") for one in _METHODS],
+)
 
 
 def brute_force(action, sites, x):

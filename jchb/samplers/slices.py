@@ -254,13 +254,13 @@ def slices_for(plan: Plan, model: Model) -> Slices | None:
         and size == stage_size == model.volume / 2
     )
     length = size if paired else size + -size % _LANES
-    candidates, choices = [], []
+    candidates, choices, counts = [], [], np.asarray(plan.counts)
     for colour, (sites, rows) in enumerate(
         zip(np.asarray(plan.sites), np.asarray(plan.neighbours), strict=True)
     ):
         at, others = (
-            groups[sites[: plan.counts[colour]]],
-            np.ravel(plan.sites)[rows[:, : plan.counts[colour]]],
+            groups[sites[: counts[colour]]],
+            np.asarray(plan.sites).ravel()[rows[:, : counts[colour]]],
         )
         codes = (groups[others] - at + size // 2) % size * count + colours[others]
         if model.bare_means and paired:  # only their sum matters, and the one at k needs no choice

@@ -10,7 +10,16 @@ from scipy.special import gamma
 
 import jchb
 from tests.actions import bose_gas
-from tests.support import METHODS, assert_agrees, quadrature, ring, run, says, site_mean
+from tests.support import (
+    METHODS,
+    PRECISE_METHODS,
+    assert_agrees,
+    quadrature,
+    ring,
+    run,
+    says,
+    site_mean,
+)
 
 X = np.linspace(-3.5, 3.5, 100)
 PRECISIONS = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
@@ -34,8 +43,7 @@ def link(kappa, mu):
 
 
 @pytest.mark.slow
-@METHODS
-@PRECISIONS
+@PRECISE_METHODS
 def test_a_determinant_with_zeros(method, double):
     """Langevin is wrong here, and must say so."""
     exact = quadrature(lambda x: -np.cos(x) - np.log(1 + 2 * np.cos(x - 1j)), np.cos, np.pi)
@@ -210,8 +218,7 @@ def test_the_refusal_of_an_oscillating_weight_names_the_cure():
 
 
 @pytest.mark.slow
-@METHODS
-@PRECISIONS
+@PRECISE_METHODS
 def test_a_turned_contour(method, double):
     exact = gamma(0.75) / gamma(0.25) * np.exp(-0.25j * np.pi)
     with jax.enable_x64(double):

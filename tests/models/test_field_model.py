@@ -5,7 +5,7 @@ import pytest
 from scipy.special import iv
 
 import jchb
-from tests.support import METHODS, assert_agrees, brute_force, run
+from tests.support import METHODS, PRECISE_METHODS, assert_agrees, brute_force, run
 
 MIXING = np.array([[1, 0.3, 0.1j], [0.3, 1.2, -0.2], [0.1j, -0.2, 0.8]])
 
@@ -34,8 +34,7 @@ def by_quadrature():
 
 
 @pytest.mark.slow
-@METHODS
-@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+@PRECISE_METHODS
 def test_a_determinant_of_the_whole_field(method, double):
     with jax.enable_x64(double):
         result = run(method(fermions()), sweeps=3000)

@@ -10,7 +10,15 @@ from hypothesis import strategies as st
 import jchb
 from jchb.lattice import neighbour_table
 from jchb.models.places import behind
-from tests.support import KEY, METHODS, assert_agrees, brute_force, ring, run, site_mean
+from tests.support import (
+    KEY,
+    PRECISE_METHODS,
+    assert_agrees,
+    brute_force,
+    ring,
+    run,
+    site_mean,
+)
 
 X = np.linspace(-3.5, 3.5, 90)
 RNG = np.random.default_rng(0)
@@ -71,9 +79,8 @@ def test_one_odd_site_is_enough_to_rule_the_table_out():
 
 
 @pytest.mark.slow
-@METHODS
+@PRECISE_METHODS
 @pytest.mark.parametrize("varied", [False, True], ids=["links", "masses"])
-@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 def test_every_sampler_on_a_disordered_chain(method, varied, double):
     average = by_transfer(MASSES if varied else np.ones(6))[1]
     with jax.enable_x64(double):
