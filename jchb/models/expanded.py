@@ -21,8 +21,10 @@ Term = tuple[Any, tuple[tuple[tuple[int, Any], int], ...]]
 def letters_of(domain: Domain, values: Sequence[Array]) -> list[Sequence[Array]]:
     """Of vectors on the circle, in one piece of code: one for each would be slow to compile."""
     values = [jnp.asarray(value, complex_dtype()) for value in values]
-    if not domain.periodic or len(values) < 2 or not values[0].ndim:
+    if not domain.periodic:
         return list(map(domain.letters, values))
+    if len(values) < 2 or not values[0].ndim:
+        return [materialised(domain.letters(value)) for value in values]
     return list(zip(*materialised(domain.letters(jnp.stack(values))), strict=True))
 
 

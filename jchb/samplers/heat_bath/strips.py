@@ -28,17 +28,15 @@ _NEGATIVE = 1e-6  # the most that a point may lack of being positive
 
 @functools.cache
 def _transforms(points: int) -> tuple[np.ndarray, ...]:
-    """To modes and back, for R and for I; and for each strip what their modes are multiplied by."""
+    """To modes and back, for R and for I; and the wave number of each mode."""
     x, k = 2 * np.pi * np.arange(points) / points, np.arange(points // 2)
     cos, sin = np.cos(np.outer(k, x)), np.sin(np.outer(k, x))
     back = np.where(k, 2, 1)[:, None] / points
-    reach = np.minimum(np.outer(_WIDTHS, np.tile(k, 2)), 80)
     return (
         np.concatenate([cos, sin]).T,
         np.concatenate([back * cos, back * sin]),
         np.concatenate([-back * sin, back * cos]),
-        1 / np.cosh(reach),
-        np.divide(1, np.sinh(reach), np.zeros_like(reach), where=reach > 0),
+        np.tile(k, 2),
     )
 
 
@@ -72,7 +70,7 @@ class StripUpdate:
     def branches(self, weight: Conditional) -> tuple[Array, Array, Array, Array, Array]:
         """The branches' sum and difference, the strip's height and half-width, and success."""
         matrices = (jnp.asarray(one.astype(np.float32)) for one in _transforms(self.points))
-        (forth, *backs, even, odd), height = matrices, _height(weight)
+        (forth, *backs, k), height = matrices, _height(weight)
         x = jax.lax.complex(_angles(self.points), jnp.full(self.points, height))
         # Weights of size 1 need no more than float32, which is twice as quick.
         weights = materialised(weight.weights(x).astype(np.complex64))
@@ -80,9 +78,13 @@ class StripUpdate:
         unit = materialised(1 / jax.lax.complex(modes[0][0], modes[1][0]))
         modes = materialised(jax.lax.complex(*modes) * unit)
 
+        def width(number: Array) -> Array:
+            return take(_WIDTHS.astype(np.float32), number)
+
         def at(number: Array) -> tuple[Array, Array, Array]:
-            both = (modes.real * take(even, number)) @ backs[0]
-            gap = (modes.imag * take(odd, number)) @ backs[1]
+            fall = jnp.exp(-materialised((width(number), number))[0] * k)
+            even, odd = 2 * fall / (1 + fall**2), jnp.where(k > 0, 2 * fall / (1 - fall**2), 0)
+            both, gap = map(jnp.matmul, materialised((modes.real * even, modes.imag * odd)), backs)
             least = jnp.min(both + gap), jnp.min(both - gap)
             good = least[0] + least[1] >= -_NEGATIVE
             return both, gap + (least[1] - least[0]) / 2, good
@@ -95,7 +97,7 @@ class StripUpdate:
         both, gap, good = at(number)
         top = (np.arange(self.points) % (self.points // 2)) >= 7 * self.points // 16
         smooth = jnp.max(jnp.where(top, square_modulus(modes), 0)) <= by_precision(1e-5, 2e-3) ** 2
-        return both, gap, height, take(_WIDTHS.astype(real_dtype()), number), good & smooth
+        return both, gap, height, width(number).astype(real_dtype()), good & smooth
 
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
