@@ -42,7 +42,7 @@ def features() -> Iterator[tuple[str, jchb.Model, set[str]]]:
 
     masses = np.array([1, 2.5, 0.3, 1, -0.5, 1.5])
     yield "arrays", _disordered(0.5, np.ones(6)), EVERYONE
-    yield "arrays", _disordered(0.5, masses), EVERYONE
+    yield "arrays", _disordered(0.5, masses), BOTH  # Langevin fails in a double well with a source
     yield "arrays", _disordered(1.6, masses), {REWEIGHTING}
     for potential, beta, expected in [
         (lambda x: x**6 + x**2, 0.4j, EVERYONE),

@@ -153,14 +153,15 @@ def define(
         reader.turn is not None,
     )
     term, *factor = (reader.frozen(part, what, order, placed) for what, part in parts.items())
-    whole = functools.partial(reading.with_weight, parts["the action"], parts.get("the weight"))
+    for what, part in zip(parts, (term, *factor), strict=True):
+        reading.require_holomorphic(part, couplings, what)
+    unit = reading.weight_unit(factor[0], couplings) if factor else 1.0
+    whole = functools.partial(
+        reading.with_weight, parts["the action"], parts.get("the weight"), unit
+    )
     function = reader.frozen(whole, "the action", order, placed) if factor else term
     if not function.program(couplings).varies:
         raise ValueError("the action must read phi and return one number that depends on it")
-    for what, part in zip(parts, (term, *factor), strict=True):
-        reading.require_holomorphic(part, couplings, what)
-    if factor:
-        reading.require_nonzero(factor[0], couplings)
     singular, entire = (
         not _entire(function, couplings),
         all(_entire(one, couplings) for one in (term, *factor)),

@@ -91,7 +91,11 @@ def pushes(model: Model, deviation: Array) -> Array:
         found = slope(lambda other: here.site_force(site + 1e-3, list(other)), holomorphic=True)(
             start
         )
-        return abs(found.imag).reshape(model.width, -1, model.width).sum(axis=(0, 2))
+        return (
+            jnp.nan_to_num(abs(found.imag), posinf=0)
+            .reshape(model.width, -1, model.width)
+            .sum(axis=(0, 2))
+        )
 
     each = over_places(model, mixed)
     each = each[jnp.argmax(each.sum(axis=1))]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, in_batches, known, on_host
+from jchb._arrays import by_precision, complex_dtype, in_batches, known, on_host, real_dtype
 from jchb._functions.frozen import Frozen, Program, checked_value, trace
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
 from jchb._functions.host import interpreted
@@ -146,8 +146,11 @@ def one_number(function: Function, what: str, *arguments: Any) -> Array:
     return jnp.asarray(value, complex_dtype())
 
 
-def with_weight(action: Function, weight: Function | None, *arguments: Any) -> Array:
-    return action(*arguments) - (jnp.log(weight(*arguments)) if weight else 0)
+def with_weight(action: Function, weight: Function | None, unit: float, *arguments: Any) -> Array:
+    """In units of its typical size, the derivatives of a weight's logarithm do not overflow."""
+    if weight is None:
+        return action(*arguments)
+    return action(*arguments) - jnp.log(weight(*arguments) / unit) - math.log(unit)
 
 
 def require_holomorphic(function: Frozen, couplings: Any, what: str) -> None:
@@ -185,26 +188,30 @@ def require_holomorphic(function: Frozen, couplings: Any, what: str) -> None:
             )
 
 
-def require_nonzero(weight: Frozen, couplings: Any) -> None:
+def weight_unit(weight: Frozen, couplings: Any) -> float:
+    """A very round number near its size, so that nearby couplings share it. Refuses a size of 0."""
     couplings, size = generic(couplings, 0, True), (len(weight.shapes), *weight.shapes[0])
-    probes = points(np.random.default_rng(4), 8, *size) * 2.0 ** np.arange(-4, 4).reshape(
-        8, *[1] * len(size)
-    )
+    scales = 2.0 ** np.arange(-4, 4).reshape(8, *[1] * len(size))
+    probes = points(np.random.default_rng(4), 8, *size) * scales
 
-    def largest(place: Array) -> Array:
-        sizes = abs(jax.vmap(lambda values: weight(list(values), couplings, place))(probes))
-        return jnp.nan_to_num(sizes).max()
+    def at(place: Array) -> Array:
+        return jnp.nan_to_num(abs(jax.vmap(lambda x: weight(list(x), couplings, place))(probes)))
 
     with on_host():
-        sizes = np.asarray(
-            interpreted(lambda: in_batches(largest, places_of(weight), probes.size))()
-        )
-    if not sizes.all():
-        where = f" at site number {np.argmin(sizes)}" * bool(sizes.any())
+        sizes = interpreted(lambda: in_batches(at, places_of(weight), probes.size))()
+    if not (somewhere := sizes.any(axis=1)).all():
+        where = f" at site number {np.argmin(somewhere)}" * bool(somewhere.any())
         raise ValueError(
             f"the weight is zero{where} for every field that was tried, or not a number, so there "
             "is nothing to average over. Check its couplings"
         )
+    bits = float(np.median(np.log2(sizes[sizes > 0])))
+    if abs(bits) > by_precision(1000, 110):
+        raise ValueError(
+            f"the weight is of size 1e{bits * np.log10(2):.0f}, too near the limits of "
+            f"{real_dtype().name}. Scale it, as by dividing a determinant's matrix by its diagonal"
+        )
+    return 2.0 ** (20 * math.trunc(bits / 20))
 
 
 def joined(program: Program, reads: int) -> list[list[int]]:

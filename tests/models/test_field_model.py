@@ -21,7 +21,7 @@ def mean_field(xp, field):
 def fermions():
     return jchb.field_model(
         lambda field, c: mean_field(jnp, field),
-        weight=lambda field, c: determinant(jnp, field) ** 2,
+        weight=lambda field, c: 1e20 * determinant(jnp, field) ** 2,  # its square overflows float32
         shape=3,
         observables={"each": lambda field, c: field, "total": lambda field, c: jnp.sum(field) ** 2},
     )
@@ -104,3 +104,10 @@ def test_a_matrix_model_with_a_complex_mass(method):
 def test_what_cannot_work_is_refused_with_the_cause(action, options, cause):
     with pytest.raises(ValueError, match=cause):
         jchb.field_model(action, shape=3, **options)
+
+
+def test_a_weight_beyond_the_precision_is_refused(float32):
+    with pytest.raises(ValueError, match="too near the limits of float32"):
+        jchb.field_model(
+            lambda f, c: jnp.sum(f**2), weight=lambda f, c: jnp.prod(1e4 + f), shape=12
+        )

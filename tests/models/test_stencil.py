@@ -17,6 +17,7 @@ from tests.support import (
     brute_force,
     ring,
     run,
+    says,
     site_mean,
 )
 
@@ -90,6 +91,17 @@ def test_every_sampler_on_a_disordered_chain(method, varied, double):
     assert_agrees(result["phi2"], site_mean(average, 6, lambda x, _: x * x), 1.5e-3)
     if method is jchb.heat_bath:
         assert result.path == ("atoms at each update" if varied else "table")
+
+
+@pytest.mark.slow
+def test_langevin_that_is_wrong_at_one_site_alone_is_found_out():
+    masses = np.where(np.arange(6) == 4, -0.6, 1)
+    result = run(
+        jchb.langevin(chain(True).with_couplings(mass=masses, link=0 * LINKS)), sweeps=6000
+    )
+    cycle = result.diagnostics["cycle"]
+    assert says(result, "another contour")
+    assert np.argmax(np.max(abs(cycle.mean[0]) / abs(cycle.error[0]), axis=1)) == 4
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from jchb.samplers.conditional import Conditional
 
 DRIFT_EDGES = 2.0 ** (np.arange(-16, 80) / 4)  # the histogram has a bin below and one above these
 CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
-_CYCLE_SITES, _CYCLE_POINTS = 2, 96
+_CYCLE_SITES, _CYCLE_POINTS, _GROUPS = 2, 96, 16
 
 
 def largest(force: Array) -> Array:
@@ -46,14 +46,23 @@ def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -
     return jnp.stack(sums(terms)) / len(terms[0])
 
 
-def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) -> Array:
+def cycle_residuals(
+    model: Model, field: Array, table: Array, profile: Profile, word: Array
+) -> Array:
     """∫ exp(−S(x))·(f(φ) − f(x)) dx over one variable's real axis, for two functions f.
 
     Schwinger-Dyson equations hold on every contour between valleys of the action, and Langevin can
     settle on the wrong one. These average to zero only on the real axis.
+
+    Where sites differ, one alone can go wrong. They are then dealt into groups, each with residuals
+    of its own, and the random `word` picks a site from each.
     """
     flat = field.reshape(model.volume, *model.components)
     sites = np.unique(np.linspace(0, model.volume // 2, _CYCLE_SITES).astype(np.uint32))
+    if not model.uniform:
+        groups = min(model.volume, _GROUPS if model.local else _GROUPS // 2)
+        rounds = jnp.uint32(-(-model.volume // groups))
+        sites = (np.arange(groups, dtype=np.uint32) + word % rounds * groups) % model.volume
 
     def residuals(component: Array, here: Model, site: Array, around: Neighbours) -> Array:
         x = profile.grid(component, _CYCLE_POINTS, model.domain) + 0j
@@ -66,4 +75,5 @@ def cycle_residuals(model: Model, field: Array, table: Array, profile: Profile) 
 
     at = sites, flat[sites], list(flat[table[:, sites]])
     terms = jax.vmap(lambda c: model.for_sites(functools.partial(residuals, c), *at))
-    return jnp.mean(terms(jnp.arange(model.width)), axis=(0, 1))
+    found = terms(jnp.arange(model.width))
+    return jnp.mean(found, axis=(0, 1)) if model.uniform else found

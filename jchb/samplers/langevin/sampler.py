@@ -104,9 +104,10 @@ class Langevin:
             "step_bias": self.roughness * (self.span / count) ** self.order,
             "drift": records.drift_histogram(force),
         }
+        word = threefry(words, 2**32 - 1, 0)[0]
         checks = {
             "boundary": records.boundary_terms(model, field, table, self.profile),
-            "cycle": records.cycle_residuals(model, field, self.table, self.profile),
+            "cycle": records.cycle_residuals(model, field, self.table, self.profile, word),
         }
         return LangevinState(self.model.turned(field), offset), Info(
             unit_weight(), counters, checks
