@@ -24,11 +24,13 @@ from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.heat_bath.spectral_radius import convergence_limit, spectral_radius
 from jchb.samplers.langevin.sampler import langevin
+from jchb.samplers.reweighting.contour import Contour, contour
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies.derived import Derived
 from jchb.studies.expectation import Diagnostics, expectation
 from jchb.studies.fit import Fit, fit
 from jchb.studies.fit_auxiliary import fit_auxiliary
+from jchb.studies.fit_contour import fit_contour
 from jchb.studies.integrate_log_z import integrate_log_z
 from jchb.studies.saving import load, save
 from jchb.studies.scan import Scan, scan
@@ -36,6 +38,7 @@ from jchb.studies.step_size_bias import step_size_bias
 
 __all__ = [
     "CheckpointError",
+    "Contour",
     "Derived",
     "Diagnostics",
     "Estimate",
@@ -44,6 +47,7 @@ __all__ = [
     "Result",
     "Scan",
     "__version__",
+    "contour",
     "convergence_limit",
     "cooled",
     "exact",
@@ -51,6 +55,7 @@ __all__ = [
     "field_model",
     "fit",
     "fit_auxiliary",
+    "fit_contour",
     "gaussian",
     "heat_bath",
     "integrate_log_z",

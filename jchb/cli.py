@@ -33,6 +33,7 @@ from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies import reproduce
+from jchb.studies.fit_contour import fit_contour
 
 __all__ = ["main"]
 
@@ -81,6 +82,8 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     value(run, "--beta", None, "the coupling, such as 0.3+0.6i (default: 0.5i; 0.2 for xy)")
     value(run, "--mu", None, "the chemical potential of xy (default: 0)")
     value(run, "--method", "heat-bath", ", ".join(_METHODS))
+    run.add_argument("--integrate", action="store_true", help="reweighting: integrate a colour out")
+    run.add_argument("--contour", action="store_true", help="reweighting: on a fitted contour")
     value(run, "--chains", 20, "independent chains")
     value(run, "--sweeps", 10_000, "measured sweeps for each chain")
     value(run, "--warmup", WARMUP, "sweeps before those")
@@ -137,6 +140,8 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     method = _METHODS[as_choice("method", arguments.method, _METHODS)]
     if arguments.mu is not None and name != "xy":
         raise ValueError(f"--mu belongs to --model xy, and {name} has no chemical potential")
+    if (arguments.integrate or arguments.contour) and method is not reweighting:
+        raise ValueError("--integrate and --contour belong to --method reweighting")
     beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
     model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
@@ -144,7 +149,11 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
         as_target(arguments.checkpoint)
     as_positive(arguments.checkpoint_seconds, "checkpoint-seconds")
     require_room(model, effort, Fleet(effort.chains, None))
-    key, sampler = _key(arguments.seed), method(model)
+    key = _key(arguments.seed)
+    remedies: dict[str, Any] = {"integrate": True} if arguments.integrate else {}
+    if arguments.contour:
+        remedies["contour"] = fit_contour(key, model, **remedies, progress=True)
+    sampler = method(model, **remedies)
     building = time.perf_counter() - began
     options = {
         "checkpoint": arguments.checkpoint,

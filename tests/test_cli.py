@@ -44,6 +44,16 @@ def test_numbers_that_are_not_finite_are_null(capsys):
     assert output["observables"]["O1"]["error"] == [None, None] and output["verdict"] == "suspect"
 
 
+@pytest.mark.slow
+def test_reweighting_with_both_remedies(capsys):
+    words = "--method reweighting --integrate --contour --beta 0.3+0.6i --shape 5 --json"
+    assert main([*SMALL, *words.split()]) == 0
+    output = strict_json(capsys.readouterr().out)
+    assert output["sampler"]["path"] == "Metropolis, on a contour, integrated by table"
+    mean, error = (complex(*output["observables"]["O1"][key]) for key in ("mean", "error"))
+    assert abs(mean - (0.0302627 - 0.03733j)) < 4 * abs(error) < 4e-3
+
+
 def test_the_same_command_resumes(tmp_path, capsys):
     outputs = []
     for extra in ([], ["--sweeps", "700"], []):
@@ -69,6 +79,7 @@ def test_the_same_command_resumes(tmp_path, capsys):
         ("run --model phi", "Did you mean 'phi4'"),
         ("run --sweep 10", "Did you mean '--sweeps'"),
         ("run --precision float16", "unknown precision"),
+        ("run --integrate", "--method reweighting"),
         ("run --mu 0.3", "--model xy"),
         ("run --model gaussian --beta 0.4", "diverges"),
         ("run --checkpoint no/such/folder/run.npz", "does not exist"),

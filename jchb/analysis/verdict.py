@@ -113,12 +113,15 @@ def _tails(evidence: Evidence) -> Iterator[Finding]:
 
 def _phase(evidence: Evidence) -> Iterator[Finding]:
     phase = evidence.phase
-    if phase is not None and not abs(phase.mean) > 2 * LEAST_PHASE * abs(phase.error) / 2**0.5:
-        resolved = abs(phase.mean) > LEAST_PHASE * abs(phase.error) / 2**0.5
+    if phase is not None and not abs(phase.mean) > (
+        least := 2**0.5 * LEAST_PHASE * abs(phase.error)
+    ):
+        resolved = abs(phase.mean) > least / 2
         yield Finding(not resolved, (
             f"The average phase, {phase}, is {'barely' if resolved else 'not'} resolved from zero. "
             "Reweighting then drifts towards the averages without the phase, with error bars that "
             "do not show it. Use a smaller lattice, or a complex sampler whose own verdict is ok."
+            + "".join(one.phase_advice(evidence, least) for one in evidence.examiners)
         ))  # fmt: skip
 
 
@@ -133,7 +136,7 @@ def _singularities(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
     if met.real_fields:
         return
-    cure = "jchb.reweighting stays on the real axis, and is right for any of these."
+    cure = "Plain jchb.reweighting stays on the real axis, and is right for any of these."
     factor = " A determinant or a measure needs no logarithm, and so no cut: give it as weight=."
     if not about["watched"]:
         yield Finding(False, (
@@ -175,7 +178,7 @@ def _observables(evidence: Evidence) -> Iterator[Finding]:
         yield Finding(False, (
             f"The observable {name} is not holomorphic (it uses {cause}), so its average describes "
             "the sampler and not the model. Write it as an analytic function of the field, or "
-            "use jchb.reweighting."
+            "use jchb.reweighting, without integrate or a contour."
         ))  # fmt: skip
 
 

@@ -62,9 +62,15 @@ class SingularModel(LocalModel):
     def density(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.additive:
             return super().density(site, neighbours)
+        return self.regular.density(site, neighbours) + self._own_logarithms(site, neighbours)
+
+    def _own_logarithms(self, site: Array, neighbours: Neighbours) -> Array:
         arguments = self._arguments((0,) * len(self.shape), site, neighbours)
-        logs = singular.logarithms(self.program, arguments, set(range(len(self.form.order))))
-        return self.regular.density(site, neighbours) + logs
+        return singular.logarithms(self.program, arguments, set(range(len(self.form.order))))
+
+    def log_weight(self, field: Array) -> Array:
+        """Of a `weighted` model: the log of the user's factors, up to a constant."""
+        return -self.at_terms(type(self)._own_logarithms, field, None).sum()
 
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.additive:

@@ -37,14 +37,14 @@ def _next_length(seconds_per_sweep: float) -> int:
 
 
 def require_room(
-    model: Model, effort: Effort, fleet: Fleet, columns: int = 1, keep_every: int = 0
+    model: Model, effort: Effort, fleet: Fleet, columns: int = 1, keep_every: int = 0, work: int = 0
 ) -> None:
     """From the shapes alone, so that it can come before any set-up."""
     field = model.volume * model.width * complex_dtype().itemsize
     shared = model.volume * (12 * len(model.offsets) + 8)  # the tables of neighbours
     # To save or to analyse, every device is sent the chains of all hosts.
     gathered = fleet.chains * field * (fleet.hosts > 1)
-    device = fleet.each * 10 * field + 2 * shared + 2 * gathered
+    device = fleet.each * (10 * field + work) + 2 * shared + 2 * gathered
     kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
     bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * columns
     host = fleet.chains * (field * (2 + kept) + bins)
@@ -75,7 +75,8 @@ def _jobs(
         leaves, structure = jax.tree.flatten((sampler, meter))
         kind = structure, *map(np.shape, leaves)
         layout = layouts[kind] = layouts.get(kind) or meter.layout(sampler)
-        require_room(sampler.model, effort, checkpoint.fleet, layout.size, every)
+        work = getattr(sampler, "work_bytes", 0)
+        require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
         setup = describe(sampler, meter, layout, effort)
         setup |= {"key": np.asarray(words).tolist(), "keep_every": every}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())

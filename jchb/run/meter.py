@@ -1,6 +1,7 @@
 """What is measured after each sweep."""
 
 import dataclasses
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ from jchb._arrays import complex_dtype, pytree, real_dtype, static, working
 from jchb._functions.frozen import Frozen
 from jchb.analysis.layout import Layout, Shapes
 from jchb.models.base import Model
+from jchb.run.groups import by_groups
 from jchb.run.observables import Observable, frozen_observables
 from jchb.run.watch import Watch, watch_for
 from jchb.samplers.base import Info, Sampler, Snapshot
+from jchb.samplers.checks import DRAWN
 from jchb.samplers.schedules import neighbour_table
 
 
@@ -39,22 +42,34 @@ class Meter:
     label: str = static(default="")
     wrt: tuple[str, ...] = static(default=())
     rates: tuple[Array, ...] = ()
+    kept_sites: Array | None = None  # those that the chain samples, if others are only drawn
+    residual_gain: Array | None = None  # where a contour has made the residuals tiny
 
     def values(self, model: Any, seen: Snapshot) -> dict[str, Array]:
+        """Of the snapshot's first field. With `kept_sites` they include the check DRAWN."""
         model = working(model)
         extras = {name: function([seen.field]) for name, function in self.extras}
         if seen.means is not None:
             return model.measured(seen.field, seen.means) | extras
-        values = model.observables(seen.field, self.table)
+        if self.kept_sites is None:
+            values = model.observables(seen.field, self.table)
+        else:
+            values = by_groups(model, seen.field, self.table, self.kept_sites)
+        if self.residual_gain is not None:
+            values |= {name: values[name] * self.residual_gain for name in model.residuals}
         if self.watch is not None and self.watch.integrates_action:
             where = seen.field, self.table, self.watch.profile
             values["action"] = model.action_on_axis(*where, seen.chance)
         return values | extras
 
-    def _watched(self, model: Model, seen: Snapshot, info: Info) -> Info:
+    def _measured(self, model: Model, seen: Snapshot, info: Info) -> tuple[dict[str, Array], Info]:
+        """The observables, and the sweep's report with the meter's own counters and checks."""
+        named = dict(seen.blend(lambda one: OrderedDict(self.values(model, one))))
+        if self.kept_sites is not None:
+            info = info._replace(checks=info.checks | {DRAWN: named.pop(DRAWN)})
         if self.watch is not None:
-            info = self.watch.added_to(info, model, seen.field, self.table)
-        return Info(info.weight, *(dict(sorted(named.items())) for named in info[1:]))
+            info = self.watch.added_to(info, model, seen, self.table)
+        return named, Info(info.weight, *(dict(sorted(each.items())) for each in info[1:]))
 
     def action(self, model: Model, seen: Snapshot) -> Array:
         model = working(model)
@@ -65,17 +80,30 @@ class Meter:
     def row(self, model: Model, seen: Snapshot, info: Info) -> tuple[Array, Array]:
         """The complex row and the real counters of one sweep."""
         model = working(model)
-        info = self._watched(model, seen, info)
-        named = {"": info.weight} | self.values(model, seen)
-        parts = [_packed(named, complex_dtype()), _packed(info.checks, complex_dtype())]
-
+        named, info = self._measured(model, seen, info)
+        parts = [
+            _packed(each, complex_dtype()) for each in ({"": info.weight} | named, info.checks)
+        ]
         bare = seen.at_any_couplings(model)
 
         def moved(shift: Array) -> Array:
             moves = zip(self.wrt, self.rates, strict=True)
             other = model.with_couplings(**{n: model.coupling(n) + r * shift for n, r in moves})
-            named = {"": self.action(other, bare)} | self.values(other, bare)
-            return _packed(named, complex_dtype())
+            action = self.action(other, bare)
+
+            def tilted(one: Snapshot) -> tuple[Array, Array]:
+                found = self.values(other, one)
+                values = _packed({name: found[name] for name in named}, complex_dtype())
+                if bare.others is None:
+                    return jnp.ones(()), values
+                change = self.action(other, one) - action
+                weight = jnp.exp(jax.lax.stop_gradient(change) - change)
+                return weight, weight * values
+
+            weight, values = bare.blend(tilted)
+            if bare.others is not None:  # the action and values of one field that would do the same
+                action, values = action - jnp.log(weight), values / weight
+            return jnp.concatenate([jnp.asarray(action, complex_dtype())[None], values])
 
         for _ in range(self.derivatives):
             moved = _slope(moved)  # type: ignore[assignment]
@@ -88,9 +116,8 @@ class Meter:
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:
             state, info = sampler.step(key, sampler.init(key))
             seen = Snapshot(jnp.asarray(state.field, complex_dtype()), chance=jnp.zeros(()))
-            info = meter._watched(sampler.model, seen, info)
-            named = meter.values(sampler.model, seen), info.checks, info.counters
-            found.extend(map(_shapes, named))
+            named, info = meter._measured(sampler.model, seen, info)
+            found.extend(map(_shapes, (named, info.checks, info.counters)))
 
         jax.eval_shape(trial, sampler, self, jax.random.key(0))
         return Layout(found[0], found[1], found[2], self.derivatives)
@@ -115,7 +142,11 @@ def meters_for(
             made[kind] = Meter(neighbour_table(model), extras=extras)
         if hasattr(sampler, "require_measurable"):
             sampler.require_measurable(made[kind].extras)
-        meters.append(dataclasses.replace(made[kind], watch=watch_for(sampler, made[kind].extras)))
+        own_parts: Any = {
+            name: getattr(sampler, name, None) for name in ("kept_sites", "residual_gain")
+        }
+        watch = watch_for(sampler, made[kind].extras)
+        meters.append(dataclasses.replace(made[kind], watch=watch, **own_parts))
     return meters
 
 

@@ -12,9 +12,10 @@ from jchb._functions.holomorphy import spoilers
 from jchb._functions.singular import SINGULAR
 from jchb.analysis.exposure import ACTION, CLEARED, counter_of
 from jchb.models.profile import Profile, profile
+from jchb.models.removable import cancels_poles
 from jchb.models.singular import NEAR
 from jchb.run.observables import users_observables
-from jchb.samplers.base import Info, Sampler
+from jchb.samplers.base import Info, Sampler, Snapshot
 
 
 @pytree
@@ -22,13 +23,16 @@ class Watch:
     profile: Profile
     observables: tuple[tuple[str, Frozen], ...] = static()
     integrates_action: bool = static()  # whether `action` is measured on the real axis
+    harmless: bool = static(default=False)  # whether the zeros of the weight are
 
-    def added_to(self, info: Info, model: Any, field: Array, table: Array) -> Info:
+    def added_to(self, info: Info, model: Any, seen: Snapshot, table: Array) -> Info:
+        field = seen.field if seen.others is None else seen.others[0][-1]  # the furthest out
         counters, checks = dict(info.counters), dict(info.checks)
         if model.singular:
             counters[ACTION] = jnp.stack(model.encounter(field, table, self.profile))
+            counters[ACTION] &= not self.harmless
         if model.singular and not model.weighted:  # whose residuals are cleared already
-            checks[CLEARED] = model.cleared_residuals(field, table)
+            checks[CLEARED] = seen.blend(lambda one: model.cleared_residuals(one.field, table))
         reach = NEAR * jnp.broadcast_to(self.profile.deviation, field.shape)
         for name, function in self.observables:
             points = (
@@ -39,12 +43,18 @@ class Watch:
         return Info(info.weight, counters, checks)
 
 
+def _harmless(sampler: Sampler) -> bool:
+    """A sampler that gives each field the model's own weight needs only weight × f to be entire."""
+    return sampler.model.weighted and getattr(sampler, "weighs_fields", False)
+
+
 def _singular(sampler: Sampler, extras: Any) -> tuple[tuple[str, Frozen], ...]:
     if getattr(sampler, "real_fields", False):
         return ()
     model = sampler.model
     users = users_observables(model, extras)
-    return tuple((name, f) for name, f in users if f.program(model.couplings).of_kind(*SINGULAR))
+    found = ((name, f) for name, f in users if f.program(model.couplings).of_kind(*SINGULAR))
+    return tuple(one for one in found if not (_harmless(sampler) and cancels_poles(model, one[1])))
 
 
 def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch | None:
@@ -57,7 +67,7 @@ def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch
     conditionals = not model.offsets or getattr(sampler, "draws_conditionals", False)
     complex_fields = not getattr(sampler, "real_fields", False)
     integrates = model.singular and model.singular_on_site and conditionals and complex_fields
-    return Watch(profile(model), observables, bool(integrates))
+    return Watch(profile(model), observables, bool(integrates), _harmless(sampler))
 
 
 def describe_singular(sampler: Sampler, extras: Any, watch: Watch | None, wrt: Any) -> Any:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, poison, standard, working
+from jchb._arrays import anywhere, complex_dtype, poison, standard, working
 from jchb._inputs import as_choice
 from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
@@ -55,6 +55,31 @@ class Snapshot(NamedTuple):
     field: Array
     means: dict[str, Array] | None = None  # of `site_observables`, if the sweep has them
     chance: Array | None = None  # uniform in (0, 1), for a measurement that needs it
+    # Further fields, each with a factor u: the estimate of any f is f + Σ u·(f(other) − f).
+    others: tuple[Array, Array] | None = None
+
+    def blend(self, function: Callable[["Snapshot"], Any]) -> Any:
+        """The estimate of a function of one configuration. Blend a product, not its factors."""
+        if self.others is None:
+            return function(self)
+        fields = jnp.concatenate([self.field[None], self.others[0]])
+        factors = jnp.append(1, self.others[1])
+
+        @jax.jit
+        def at(field: Array) -> Any:
+            found = function(self._replace(field=field, others=None))
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, complex_dtype()), found)
+
+        def add(number: Array, carry: Any) -> Any:
+            found = at(fields[number])
+            first = jax.tree.map(lambda new, old: jnp.where(number == 0, new, old), found, carry[0])
+            factor = factors[number]
+            return first, jax.tree.map(lambda t, a, b: t + factor * (a - b), carry[1], found, first)
+
+        # Often all factors are 0, and then one field is enough.
+        count = jnp.where(anywhere(factors[1:] != 0), len(fields), 1)
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, self.field))
+        return jax.tree.map(jnp.add, *jax.lax.fori_loop(0, count, add, (zeros, zeros)))
 
     def at_any_couplings(self, model: Model) -> "Snapshot":
         return self if model.bare_means else self._replace(means=None)

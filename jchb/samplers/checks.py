@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 SUSPECT_PULL, FAILED_PULL = 3.5, 6.0
+DRAWN = "residuals of the draws"  # a check: those of sites that are integrated out
 # No method is the cure for another: which is better depends on the model and the coupling.
 COMPARE = (
     "Compare with jchb.reweighting or jchb.exact on a smaller lattice, and prefer another method "
@@ -45,6 +46,10 @@ class Examiner:
     def findings(self, evidence: Any, intact: bool) -> Iterator[Finding]:
         """`intact` is False if the chains are broken, and their statistics mean nothing."""
         return iter(())
+
+    def phase_advice(self, evidence: Any, least: float) -> str:
+        """What to add if the average phase is below `least`, which a run this long needs."""
+        return ""
 
     def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
         """A bound on the bias, in units of an observable's fluctuation at one site. Traceable."""

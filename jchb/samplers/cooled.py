@@ -23,7 +23,17 @@ from jchb.samplers.checks import Examiner
 
 _MOST_STEP = 0.5  # of an imaginary angle
 _SHUFFLES = 16  # if angles do not simply add, so many draws come near enough to the Haar measure
-_PASSED_ON = ("real_fields", "draws_conditionals", "advice", "findings", "truncation_bias")
+_PASSED_ON = (
+    "real_fields",
+    "weighs_fields",
+    "kept_sites",
+    "work_bytes",
+    "residual_gain",
+    "draws_conditionals",
+    "advice",
+    "findings",
+    "truncation_bias",
+)
 
 
 @pytree

@@ -6,9 +6,15 @@ from jchb.samplers.checks import Examiner
 from jchb.samplers.cooled import CoolingExaminer
 from jchb.samplers.heat_bath.checks import HeatBathExaminer
 from jchb.samplers.langevin.checks import LangevinExaminer
-from jchb.samplers.reweighting.checks import ReweightingExaminer
+from jchb.samplers.reweighting.checks import IntegratedExaminer, ReweightingExaminer
 
-_EXAMINERS = HeatBathExaminer(), LangevinExaminer(), ReweightingExaminer(), CoolingExaminer()
+_EXAMINERS = (
+    HeatBathExaminer(),
+    LangevinExaminer(),
+    ReweightingExaminer(),
+    IntegratedExaminer(),
+    CoolingExaminer(),
+)
 
 
 def examiners_for(layout: Any) -> list[Examiner]:

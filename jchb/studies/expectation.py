@@ -122,8 +122,13 @@ def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
         typical = jnp.mean(jax.vmap(change)(warm))
 
         def terms(seen: Snapshot, info: Info) -> tuple[Array, Array]:
-            weights = info.weight * jnp.exp(typical - jax.vmap(change)(seen))
-            return jax.vmap(lambda w, one: w * value(one))(weights, seen), weights
+            def weighed(weight: Array, one: Snapshot) -> tuple[Array, Array]:
+                weight *= jnp.exp(typical - change(one))
+                return weight * value(one), weight
+
+            return jax.vmap(lambda w, one: one.blend(functools.partial(weighed, w)))(
+                info.weight, seen
+            )
 
         return terms
 

@@ -21,6 +21,10 @@ SAMPLERS = {
     "euler": lambda: jchb.langevin(jchb.phi4((3, 2), 0.5j), scheme="euler"),
     "reweighting": lambda: jchb.reweighting(jchb.phi4((3, 2), 0.5j)),
 }
+IMPROVED = {
+    "integrated": lambda: jchb.reweighting(jchb.xy((3, 2), 0.2, 0.3), integrate=True),
+    "contour": lambda: jchb.reweighting(jchb.phi4(4, 0.5j), contour=jchb.contour(turn=0.1)),
+}
 
 
 @pytest.mark.parametrize("name", SAMPLERS)
@@ -40,9 +44,9 @@ def test_pure_under_jit_vmap_and_scan(name):
     assert not np.allclose(states.field[0], states.field[1])
 
 
-@pytest.mark.parametrize("name", SAMPLERS)
+@pytest.mark.parametrize("name", SAMPLERS | IMPROVED)
 def test_float32_lowers_for_cuda_and_tpu(name, float32):
-    sampler = SAMPLERS[name]()
+    sampler = (SAMPLERS | IMPROVED)[name]()
 
     def sweeps(sampler, keys):
         return jax.vmap(lambda key: sampler.step(key, sampler.init(key)))(keys)

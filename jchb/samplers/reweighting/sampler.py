@@ -5,15 +5,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, pytree, real_dtype, rounding, standard
-from jchb._inputs import as_positive
+from jchb._arrays import is_traced, materialised, on_device, pytree, real_dtype, rounding, standard
+from jchb._inputs import as_count, as_positive
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
 from jchb.models.profile import Profile, profile
 from jchb.samplers.base import Info, State, initial_field, sweep_method
 from jchb.samplers.neighbours import Gathers
+from jchb.samplers.reweighting.contour import Contour, frozen, residual_gain
+from jchb.samplers.reweighting.division import divide
+from jchb.samplers.reweighting.improved import Improved
+from jchb.samplers.reweighting.integrated import MOST_VARIABLES, integral
+from jchb.samplers.reweighting.validity import require_valid
+from jchb.samplers.reweighting.walk import Walk
 from jchb.samplers.schedules import Plan, coloured, lay_out, neighbour_table
 from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, Sweep
 
@@ -86,15 +93,64 @@ class Reweighting:
         return {"method": "reweighting", **self.update.settings(), "auxiliary": auxiliary}
 
 
+def _improved(
+    model: Model, shape: Profile, reach: Array, integrate: bool, contour: Any, nodes: Any
+) -> Improved:
+    table, partly = neighbour_table(model), integrate and model.width > MOST_VARIABLES
+    division = divide(model.shape, model.offsets, integrate, model.local, partly)
+    found = integral(model, division, shape, nodes) if integrate else None
+    kept = division.slots == len(division.integrated)
+    kept = kept if integrate and kept.any() else None
+    # A measurement costs as much as several passes with a table.
+    passes = 1 if found is None or found.size.path != "table" else 2
+    walk = Walk(None, on_device(division), found, None, reach, table)  # type: ignore[arg-type]
+    sampler = Improved(model, walk, shape, np.ones((), bool), on_device(kept), passes)
+    if contour is None:
+        return sampler
+    path = frozen(contour, model.field_shape)
+    valid = require_valid(model.straight, path, sampler.moved(), shape)
+    gain = residual_gain(model.straight, path, shape) if model.weighted and not integrate else None
+    walk = dataclasses.replace(walk, path=path)
+    return dataclasses.replace(sampler, walk=walk, valid=valid, residual_gain=gain)
+
+
 @standard()
 def reweighting(
-    model: Model, *, auxiliary: Auxiliary | None = None, reach: Any = None
-) -> Reweighting:
+    model: Model,
+    *,
+    auxiliary: Auxiliary | None = None,
+    reach: Any = None,
+    integrate: bool = False,
+    contour: Contour | None = None,
+    nodes: int | None = None,
+) -> Reweighting | Improved:
     """Metropolis on exp(−Re S), with the phase as `info.weight`: ⟨A⟩ = ⟨wA⟩/⟨w⟩.
 
-    Proposals are uniform within ±`reach`, by default three times the width of a site. `auxiliary`
-    comes from `jchb.fit_auxiliary`.
+    Args:
+        auxiliary: from `jchb.fit_auxiliary`, for plain reweighting.
+        reach: proposals are uniform within ±reach, by default three times the width of a site.
+        integrate: integrate out the largest set of sites found in which no two share a term, and
+            sample the others. That leaves far less of a phase. Fields hold complex draws of the
+            integrated sites, so observables must be holomorphic.
+        contour: sample on this one, from `jchb.fit_contour` or `jchb.contour`. One that would
+            change the integral is refused; under `jit` it gives NaN.
+        nodes: of the quadrature for each integrated variable; by default chosen by trial.
     """
+    if not isinstance(integrate, bool | np.bool_):
+        raise TypeError(f"integrate must be True or False, not {integrate!r}")
+    if integrate and not checked_model(model).local:
+        raise ValueError(
+            "integrate=True needs a local model: in a field_model all sites interact. Try a "
+            "contour from jchb.fit_contour"
+        )
+    if nodes is not None and not integrate:
+        raise ValueError("nodes are those of the integrated sites: pass integrate=True")
+    nodes = None if nodes is None else as_count(nodes, "nodes", 4)
+    improved = integrate or contour is not None
+    if improved and auxiliary is not None:
+        raise ValueError(
+            "an auxiliary action is for plain reweighting, without integrate or contour"
+        )
     plan, shape = lay_out(coloured(), checked_model(model)), profile(model)
     if auxiliary is not None and not (
         isinstance(auxiliary, Auxiliary)
@@ -105,5 +161,8 @@ def reweighting(
         reach = model.domain.stride(shape.deviation.ravel())
     elif not is_traced(reach):
         reach = as_positive(reach, "reach")
-    update = MetropolisUpdate(jnp.broadcast_to(jnp.asarray(reach, real_dtype()), (model.width,)))
+    reach = jnp.broadcast_to(jnp.asarray(reach, real_dtype()), (model.width,))
+    if improved:
+        return _improved(model, shape, reach, bool(integrate), contour, nodes)
+    update = MetropolisUpdate(reach)
     return Reweighting(model, auxiliary, update, plan, neighbour_table(model), shape)
