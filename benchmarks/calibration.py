@@ -1,6 +1,6 @@
 """Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers.
 
-Arguments limit it to some of its parts: "built-in", "own" and "features".
+Arguments limit it to some of its parts: "built-in", "own", "features", "integrated", "contours".
 """
 
 import itertools
@@ -12,14 +12,16 @@ import jax
 import numpy as np
 from common import conclude, configure, sample, table, worst_pull
 from features import features
-from large_lattices import PHI4
+from large_lattices import PHI4, XY
 from own_models import own_models
+from users_models import thirring, thirring_density
 
 import jchb
 from jchb import samplers
 
 METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
 RELAXED, LARGE = "heat bath, relaxed", "heat bath, 8³ and 8⁴"
+INTEGRATED, CONTOUR = "reweighting, integrated", "reweighting, fitted contour"
 SEEDS = {30: 6, 300: 6, 3000: 6, 30_000: 1}  # for each number of sweeps
 LONG_ENOUGH = 3000
 
@@ -89,15 +91,70 @@ def with_features() -> Iterator[Case]:
         yield Case(feature, model, exact, expected, methods)
 
 
+def integrated(model: jchb.Model) -> samplers.Sampler:
+    return jchb.reweighting(model, integrate=True)
+
+
+def fitted(model: jchb.Model, integrate: bool = False) -> samplers.Sampler:
+    contour = jchb.fit_contour(jax.random.key(0), model, integrate=integrate, progress=False)
+    return jchb.reweighting(model, integrate=integrate, contour=contour)
+
+
+def with_integration() -> Iterator[Case]:
+    """It ought to work wherever plain reweighting does, but for logarithms that the draws reach."""
+    method, both = {INTEGRATED: integrated}, {INTEGRATED}
+    for model, expected in models():
+        exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
+        yield Case("", model, exact, both if expected else set(), method)
+    for beta in (3j, 5j, 8j, 1.5 + 1.5j):  # to where the phase is lost
+        for model in (jchb.phi4(20, beta), jchb.phi4(256, beta)):
+            yield Case("", model, jchb.exact.expectations(model), set(), method)
+    for point in [(0.3, 1.0), (0.45, 0.5), (0.7, 0.5)]:
+        yield Case("", jchb.xy((8, 8, 8), *point), XY[point], set(), method)
+    for own in own_models():
+        if own.sites:
+            yield Case(f"own models: {INTEGRATED}", own.model(), own.exact(), set(), method)
+    for _, model, expected in itertools.islice(features(), 0, None, 2):
+        if model.local:
+            exact = jchb.exact.expectations(model, nodes=34 if model.symmetry else None)
+            sound = both if "reweighting" in expected else set()
+            yield Case(f"own models: {INTEGRATED}", model, exact, sound, method)
+
+
+def on_contours() -> Iterator[Case]:
+    method, sound = {CONTOUR: fitted}, {CONTOUR}
+    for sites, beta, mu in [(16, 1, 1.0), (16, 1, 1.5), (16, 1, 2.0), (48, 1, 1.7)]:
+        exact = {"density": thirring_density(sites, beta, 1.0, mu)}
+        model = thirring(sites, float(beta), 1.0, mu, with_density=True)
+        yield Case("", model, exact, sound if sites == 16 else set(), method)
+    for beta in (0.3 + 0.5j, 0.8 + 0.8j, 1.5 + 1.5j):
+        model = jchb.phi4(20, beta)
+        yield Case("", model, jchb.exact.expectations(model), sound, method)
+        model = jchb.phi4(256, beta)
+        both = {CONTOUR: lambda model: fitted(model, integrate=True)}
+        yield Case("", model, jchb.exact.expectations(model), set(), both)
+    for own in own_models():
+        if own.name in ("Lee-Yang ring", "(x + 3i)^4", "ring with a near zero"):
+            yield Case("", own.model(), own.exact(), set(), method)
+
+
 # Each has the number of its first case, from which the seeds follow.
-PARTS = {"built-in": (built_in, 0), "own": (logarithms, 93), "features": (with_features, 200)}
+PARTS = {
+    "built-in": (built_in, 0),
+    "own": (logarithms, 93),
+    "features": (with_features, 200),
+    "integrated": (with_integration, 300),
+    "contours": (on_contours, 400),
+}
 
 
 def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
     if sampler.settings()["path"] == "FFT at each update":
         return min(SEEDS)
-    if model.volume > 1000:
+    if model.volume > (200 if method in (INTEGRATED, CONTOUR) else 1000):
         return 300
+    if method in (INTEGRATED, CONTOUR):
+        return LONG_ENOUGH
     costly = model.name not in ("phi4", "gaussian") or model.volume > 100
     return LONG_ENOUGH if method == "Langevin" and costly else max(SEEDS)
 
@@ -110,7 +167,9 @@ def runs(part: str) -> Iterator[Run]:
             name = {"": method, "own": f"own models: {method}"}.get(group, group)
             for sweeps, count in SEEDS.items():
                 count *= sweeps <= longest(model, method, sampler)
-                for seed in itertools.islice(seeds, count // (2 if part == "features" else 1)):
+                for seed in itertools.islice(
+                    seeds, count // (1 if part in ("built-in", "own") else 2)
+                ):
                     result = sample(sampler, seed, sweeps=sweeps)
                     sound, ok = method in expected and sweeps >= LONG_ENOUGH, result.verdict == "ok"
                     run = Run(name, sound, ok, worst_pull(result, exact))

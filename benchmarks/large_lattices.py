@@ -1,8 +1,9 @@
-"""φ⁴ on lattices too large for `jchb.exact`, from a Metropolis that shares no code with jchb.
+"""Lattices too large for `jchb.exact`, from unbiased programs that share no code with jchb.
 
-It integrates one colour of sites out, and has no bias. Each entry is (mean, error).
+Each entry is (mean, error).
 """
 
+# From a Metropolis with one colour of sites integrated out.
 PHI4 = {
     ((8, 8, 8), 0.8j): {
         "O1": (0.154003, 3.5e-05),
@@ -54,4 +55,23 @@ BOSE_GAS = {
     (8, 1.0): {"phi2": (0.119411, 2.5e-05), "density": (0.002665, 3.1e-05)},
     (8, 1.15): {"phi2": (0.130614, 0.000263), "density": (0.037954, 0.000777)},
     (8, 1.3): {"phi2": (0.3763, 0.000576), "density": (0.923246, 0.001867)},
+}
+
+PHI4_COMPLEX = {
+    ((8, 8, 8), 0.3 + 0.8j): {
+        "O1": (0.152854 - 0.089502j, 7.2e-05),
+        "O2": (0.019939 + 0.13985j, 5.6e-05),
+        "phi2": (0.208014 + 0.015729j, 1.2e-05),
+    },
+}
+
+# XY on 8³, by (β, μ): from a worm algorithm in flux variables.
+XY = {
+    (0.3, 1.0): {"action": (-0.163368, 0.000261), "density": (0.008956, 7.3e-05)},
+    (0.45, 0.5): {"action": (-0.598722, 0.000997), "density": (0.071133, 0.000267)},
+    (0.45, 1.0): {"action": (-0.913868, 0.000792), "density": (0.28778, 0.000382)},
+    (0.5, 0.5): {"action": (-0.836626, 0.000759), "density": (0.119886, 0.000292)},
+    (0.7, 0.5): {"action": (-1.588468, 0.000694), "density": (0.258133, 0.00029)},
+    (0.7, 1.0): {"action": (-1.908529, 0.000742), "density": (0.635425, 0.000469)},
+    (0.3, 2.0): {"action": (-1.137222, 0.000701), "density": (0.747137, 0.000541)},
 }

@@ -1,20 +1,24 @@
-"""Where each method is right: `maps.py phi4` in Im β and d, `maps.py xy` in β and μ.
+"""Where each method is right, and which is best: `maps.py phi4`, `complex`, `xy` or `thirring`.
 
-A cell holds the verdict and, where there is an exact answer, the worst distance from it in errors.
+A method's cell holds the verdict and, where there is an exact answer, the worst distance from it in
+errors. The best method is the one with the least error² × seconds among those that are "ok".
 """
 
 import argparse
 import functools
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from common import conclude, configure, label, sample, table, worst_pull
-from large_lattices import PHI4
+from large_lattices import PHI4, PHI4_COMPLEX, XY
 from scipy.special import ive
+from users_models import thirring, thirring_density
 
 import jchb
+from jchb.analysis.report import short_complex
 
 IM_BETA = [0.5, 0.8, 1.0, 1.2, 1.3, 1.5, 2.0, 3.0]
 PHI4_SHAPES = [(64,), (4, 4), (32, 32), (2, 2, 2), (8, 8, 8), (2, 2, 2, 2), (8, 8, 8, 8)]
@@ -50,40 +54,94 @@ def exact_xy(beta: float, mu: float) -> dict[str, float]:
 
 
 def exact(model: Any) -> dict[str, Any]:
+    real = {name: float(value.real) for name, value in model.named_couplings().items()}
+    if model.name == "thirring":
+        return {"density": thirring_density(model.volume, **real)}
     if model.name == "xy":
-        return exact_xy(*(float(model.couplings[name].real) for name in ("beta", "mu")))
+        point = real["beta"], real["mu"]
+        return exact_xy(*point) if model.shape == (3, 3) else XY.get(point, {})
     try:
         return jchb.exact.expectations(model)
     except ValueError:  # the lattice is too large
-        return PHI4.get((model.shape, complex(model.beta)), {})
+        return (PHI4 | PHI4_COMPLEX).get((model.shape, complex(model.beta)), {})
+
+
+def fitted(model: jchb.Model) -> Any:
+    contour = jchb.fit_contour(jax.random.key(0), model, integrate=model.local, progress=False)
+    return jchb.reweighting(model, integrate=model.local, contour=contour)
+
+
+# Each with its chains, the updates for each of them, and the least and most sweeps.
+METHODS: dict[str, Any] = {
+    "heat bath": (jchb.heat_bath, 20, 5_000_000, 1, 50_000),
+    "Langevin": (jchb.langevin, 8, 100_000, 300, 3000),
+    "plain": (jchb.reweighting, 8, 1_000_000, 300, 20_000),
+    "integrated": (functools.partial(jchb.reweighting, integrate=True), 8, 700_000, 300, 8000),
+    "contour": (fitted, 8, 700_000, 300, 8000),
+}
+ON_THE_AXIS = list(METHODS)[:4]
 
 
 class Mapper:
     def __init__(self) -> None:
         self.misleading = 0
 
-    def cell(self, sampler: Any, sweeps: int) -> str:
-        result, known = sample(sampler, sweeps=sweeps), exact(sampler.model)
+    def cell(self, result: jchb.Result, known: dict[str, Any]) -> str:
         if not known:
             return result.verdict
         pull = worst_pull(result, known)
         self.misleading += result.verdict == "ok" and not pull <= 5
         return f"{result.verdict} {pull:.0f}σ"
 
-    def phi4(self) -> None:
-        def row(shape: tuple[int, ...]) -> list[str]:
-            models = [jchb.phi4(shape, 1j * value) for value in IM_BETA]
-            sweeps = min(5_000_000 // models[0].volume, 50_000)
-            return [label(shape), *(self.cell(jchb.heat_bath(model), sweeps) for model in models)]
+    def cells(self, model: jchb.Model, methods: Sequence[str], most: int) -> dict[str, str]:
+        known, found, costs = exact(model), {}, {}
+        for name in methods:
+            make, chains, updates, *limits = METHODS[name]
+            sweeps = min(int(np.clip(updates // model.volume, *limits)), most)
+            result = sample(make(model), chains=chains, sweeps=sweeps)
+            found[name] = self.cell(result, known)
+            if result.verdict == "ok":
+                error = next(iter(result.values())).error
+                costs[name] = abs(error) ** 2 * result.seconds["sampling"]
+        return found | {"best": min(costs, key=costs.get, default="none")}
 
-        table(["lattice", *(f"{value}i" for value in IM_BETA)], map(row, PHI4_SHAPES))
+    def survey(
+        self,
+        rows: dict[str, Any],
+        columns: dict[str, Any],
+        make: Callable[[Any, Any], jchb.Model],
+        methods: Sequence[str],
+        most: int = 50_000,
+    ) -> None:
+        found = {}
+        for name, row in rows.items():
+            found[name] = [self.cells(make(row, one), methods, most) for one in columns.values()]
+            if isinstance(row, tuple):  # a shape, with compilations of its own
+                jax.clear_caches()
+        for method in (*methods, "best"):
+            table([method, *columns], ([n, *(one[method] for one in found[n])] for n in rows))
+
+    def phi4(self) -> None:
+        rows, columns = {label(one): one for one in PHI4_SHAPES}, {f"{b}i": 1j * b for b in IM_BETA}
+        self.survey(rows, columns, jchb.phi4, ON_THE_AXIS)
+
+    def complex(self) -> None:
+        rows = {f"Re β = {value}": value for value in (0.15, 0.3, 0.6)}
+        columns = {short_complex(value): value for value in (0.4j, 0.8j, 1.2j)}
+        self.survey(rows, columns, lambda a, b: jchb.phi4((8, 8, 8), a + b), list(METHODS))
+
+    def thirring(self) -> None:
+        rows = {f"L = {length}": (length,) for length in (8, 16, 32)}
+        columns = {f"μ = {mu}": mu for mu in (0.5, 1.0, 1.4, 1.7, 2.2)}
+        methods = [name for name in METHODS if name != "integrated"]
+        self.survey(rows, columns, lambda n, mu: thirring(*n, 1.0, 1.0, mu, True), methods, 2000)
 
     def figure(self) -> None:
         """The README's."""
         import matplotlib.pyplot as plt
 
         def scan(**options: Any) -> jchb.Scan:
-            def make(beta: complex) -> Any:
+            def make(beta: Any) -> Any:
                 return jchb.heat_bath(jchb.phi4(20, beta), **options)
 
             return jchb.scan(jax.random.key(0), make, 0.25j * np.arange(1, 17), sweeps=5000)
@@ -96,18 +154,17 @@ class Mapper:
         plt.savefig(Path(__file__).parent.parent / "docs/scan.png", dpi=90)
 
     def xy(self) -> None:
-        methods = {jchb.heat_bath: 10_000, jchb.langevin: 2000, jchb.reweighting: 20_000}
-        for make, sweeps in methods.items():
-            models = {beta: [jchb.xy((3, 3), beta, mu) for mu in XY_MU] for beta in XY_BETA}
-            table(
-                [make.__name__, *(f"μ = {mu}" for mu in XY_MU)],
-                ([f"β = {b}", *(self.cell(make(m), sweeps) for m in models[b])] for b in XY_BETA),
-            )
+        for shape, betas, mus, most in [
+            ((3, 3), XY_BETA, XY_MU, 10_000),
+            ((8, 8, 8), [0.2, 0.3, 0.45, 0.7, 1.0], [0.1, 0.5, 1.0, 2.0], 2000),
+        ]:
+            rows, columns = {f"β = {b}": b for b in betas}, {f"μ = {mu}": mu for mu in mus}
+            self.survey(rows, columns, functools.partial(jchb.xy, shape), ON_THE_AXIS, most)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=["phi4", "xy", "figure"])
+    parser.add_argument("model", choices=["phi4", "complex", "xy", "thirring", "figure"])
     model, mapper = parser.parse_args().model, Mapper()
     configure()
     getattr(mapper, model)()

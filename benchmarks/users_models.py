@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import iv
 
 import jchb
 
@@ -61,7 +62,9 @@ def u1_gauge(shape: Any, beta: complex) -> jchb.Model:
     return jchb.local_model(u1_gauge, shape=shape, couplings=beta, domain="circle", components=2)
 
 
-def thirring(sites: int, beta: float, mass: float, mu: float) -> jchb.Model:
+def thirring(
+    sites: int, beta: float, mass: float, mu: float, with_density: bool = False
+) -> jchb.Model:
     def thirring(angles: Any, c: Any) -> Any:
         return -c["beta"] * jnp.sum(jnp.cos(angles))
 
@@ -70,10 +73,19 @@ def thirring(sites: int, beta: float, mass: float, mu: float) -> jchb.Model:
             sites * jnp.arcsinh(c["mass"])
         )
 
+    def density(angles: Any, c: Any) -> Any:
+        return jnp.sinh(sites * c["mu"] + 1j * angles.sum()) / determinant(angles, c)
+
     couplings = {"beta": beta, "mass": mass, "mu": mu}
+    options = {"domain": "circle", "observables": {"density": density} if with_density else None}
     return jchb.field_model(
-        thirring, weight=determinant, shape=sites, couplings=couplings, domain="circle"
+        thirring, weight=determinant, shape=sites, couplings=couplings, **options
     )
+
+
+def thirring_density(sites: int, beta: float, mass: float, mu: float) -> float:
+    rest = (iv(0, beta) / iv(1, beta)) ** sites * np.cosh(sites * np.arcsinh(mass))
+    return np.sinh(sites * mu) / (np.cosh(sites * mu) + rest)
 
 
 def oscillator(steps: Any) -> jchb.Model:
