@@ -2,7 +2,6 @@
 
 from common import conclude, configure, label, sample, table, worst_pull
 from large_lattices import BOSE_GAS
-from users_models import bose_gas
 
 import jchb
 
@@ -14,7 +13,7 @@ def main() -> None:
     rows, right = [], []
     for extent, mu in POINTS:
         sampler, known = (
-            jchb.cooled(jchb.heat_bath(bose_gas((extent,) * 4, mu))),
+            jchb.cooled(jchb.heat_bath(jchb.bose_gas((extent,) * 4, mu))),
             BOSE_GAS[extent, mu],
         )
         result = sample(sampler, chains=8, sweeps=20_000 if extent == 4 else 16_000, warmup=1000)

@@ -101,7 +101,7 @@ def fitted(model: jchb.Model, integrate: bool = False) -> samplers.Sampler:
 
 
 def with_integration() -> Iterator[Case]:
-    """It ought to work wherever plain reweighting does, but for logarithms that the draws reach."""
+    """It ought to work wherever plain reweighting does, but for a weight with a jump."""
     method, both = {INTEGRATED: integrated}, {INTEGRATED}
     for model, expected in models():
         exact = jchb.exact.expectations(model, nodes=24 if model.shape == (2, 2, 2) else None)
@@ -113,7 +113,8 @@ def with_integration() -> Iterator[Case]:
         yield Case("", jchb.xy((8, 8, 8), *point), XY[point], set(), method)
     for own in own_models():
         if own.sites:
-            yield Case(f"own models: {INTEGRATED}", own.model(), own.exact(), set(), method)
+            sound = both if own.expected and "θ" not in own.name else set()
+            yield Case(f"own models: {INTEGRATED}", own.model(), own.exact(), sound, method)
     for _, model, expected in itertools.islice(features(), 0, None, 2):
         if model.local:
             exact = jchb.exact.expectations(model, nodes=34 if model.symmetry else None)

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from own_models import HEAT_BATH, LANGEVIN, REWEIGHTING
-from users_models import bose_gas, rotors, thirring
+from users_models import rotors, thirring
 
 import jchb
 
@@ -66,4 +66,4 @@ def features() -> Iterator[tuple[str, jchb.Model, set[str]]]:
     for turn, expected in [(-np.pi / 8, EVERYONE), (-0.1, {REWEIGHTING})]:
         yield "turned contours", _ring(lambda x: 1j * x**4 + x**2, 0.3, turn=turn), expected
     for mu, expected in [(0.4, EVERYONE), (1.2, set())]:
-        yield "cooling, own observables", bose_gas(3, mu), expected
+        yield "cooling, own observables", jchb.bose_gas(3, mu), expected

@@ -8,11 +8,18 @@ import sys
 
 import jax
 from common import conclude, sample, seconds_of, table
-from users_models import STANDARD
 
 import jchb
+from jchb.models.oscillator import STEPS
 
 METHODS, MOST_SECONDS = ("heat_bath", "langevin", "reweighting"), 15
+STANDARD = {
+    "Bose gas on 4⁴": lambda: jchb.bose_gas((4,) * 4, 1.0),
+    "SU(3) spins on 6³": lambda: jchb.su3_spins((6,) * 3, 0.125, 0.02, 1.0),
+    "U(1) on 6²": lambda: jchb.u1_gauge((6, 6), 0.3j),
+    "Thirring, 16 sites": lambda: jchb.thirring(16, 1.0, 1.0, 0.5),
+    "oscillator, 20 steps": lambda: jchb.oscillator(STEPS),
+}
 
 
 def in_a_new_process(model: str, method: str) -> float:

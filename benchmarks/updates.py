@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from common import conclude, configure, sample, seconds_of, table
-from users_models import anisotropic, bose_gas, rotors
+from users_models import anisotropic, rotors
 
 import jchb
 from jchb import samplers
@@ -37,7 +37,7 @@ def draw_timer(count: int, repeats: int = 8000) -> Callable[[], float]:
 def main() -> None:
     configure(cores=1)
     cube, fft = (8, 8, 8), samplers.fft()
-    phi4, bose = jchb.phi4(cube, 0.5j), bose_gas((4,) * 4, 1.0)
+    phi4, bose = jchb.phi4(cube, 0.5j), jchb.bose_gas((4,) * 4, 1.0)
     wavy = rotors((6, 6, 6), 0.2, 0.316, lambda x: 0.2j * jnp.cos(2 * x))
     cases = {
         "φ⁴ on 8³, table": (jchb.heat_bath(phi4), 3000),

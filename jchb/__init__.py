@@ -13,10 +13,15 @@ from jchb.analysis.estimates import Estimate
 from jchb.analysis.result import Result
 from jchb.analysis.schwinger_dyson import schwinger_dyson
 from jchb.models.base import Model
+from jchb.models.bose_gas import bose_gas
 from jchb.models.field_model import field_model
 from jchb.models.gaussian import gaussian
 from jchb.models.local_model import local_model
+from jchb.models.oscillator import oscillator
 from jchb.models.phi4 import phi4
+from jchb.models.su3_spins import su3_spins
+from jchb.models.thirring import thirring
+from jchb.models.u1_gauge import u1_gauge
 from jchb.models.xy import xy
 from jchb.run.sample import sample
 from jchb.run.storage import CheckpointError
@@ -47,6 +52,7 @@ __all__ = [
     "Result",
     "Scan",
     "__version__",
+    "bose_gas",
     "contour",
     "convergence_limit",
     "cooled",
@@ -63,6 +69,7 @@ __all__ = [
     "lattice",
     "load",
     "local_model",
+    "oscillator",
     "phi4",
     "plot",
     "representations",
@@ -74,5 +81,8 @@ __all__ = [
     "schwinger_dyson",
     "spectral_radius",
     "step_size_bias",
+    "su3_spins",
+    "thirring",
+    "u1_gauge",
     "xy",
 ]

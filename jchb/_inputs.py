@@ -119,12 +119,16 @@ def as_coupling(value: Any, name: str) -> Any:
     return array
 
 
+def as_scalars(**couplings: Any) -> dict[str, Any]:
+    found = {name: as_coupling(value, name) for name, value in couplings.items()}
+    if arrays := [name for name, value in found.items() if value.ndim]:
+        raise ValueError(f"{arrays[0]} must be one number; use jchb.scan or jax.vmap for several")
+    return found
+
+
 def as_complex_scalar(value: Any, name: str) -> Any:
     """A coupling of one dtype whether it was given real or complex, so both share a compilation."""
-    array = as_coupling(value, name)
-    if array.ndim:
-        raise ValueError(f"{name} must be one number; use jchb.scan or jax.vmap for several")
-    return array.astype(complex_dtype())
+    return as_scalars(**{name: value})[name].astype(complex_dtype())
 
 
 def as_key(key: Any) -> Array:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import dataclasses
 import functools
+import inspect
 import io
 import json
 import os
@@ -16,19 +17,27 @@ from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jchb._inputs import as_choice, as_count, as_positive, unknown_name
+from jchb._inputs import as_choice, as_count, as_positive, parse_complex, unknown_name
 from jchb._limits import usable_cores
 from jchb._text import printable
 from jchb._version import __version__
 from jchb.analysis.effort import WARMUP, checked_effort
+from jchb.models.base import Model
+from jchb.models.bose_gas import bose_gas
 from jchb.models.gaussian import gaussian
+from jchb.models.oscillator import STEPS, oscillator
 from jchb.models.phi4 import phi4
+from jchb.models.su3_spins import su3_spins
+from jchb.models.thirring import thirring
+from jchb.models.u1_gauge import u1_gauge
 from jchb.models.xy import xy
 from jchb.run.devices import Fleet
 from jchb.run.engine import require_room
 from jchb.run.sample import sample
 from jchb.run.storage import as_target
+from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.sampler import reweighting
@@ -42,7 +51,17 @@ _METHODS: dict[str, Any] = {
     "langevin": langevin,
     "reweighting": reweighting,
 }
-_MODELS: dict[str, Any] = {"phi4": phi4, "gaussian": gaussian, "xy": xy}
+# Each with its default shape, and the defaults of the couplings that it has none for.
+_MODELS: dict[str, Any] = {
+    "phi4": (phi4, "8x8x8", {"beta": 0.5j}),
+    "gaussian": (gaussian, "8x8x8", {"beta": 0.5j}),
+    "xy": (xy, "8x8x8", {"beta": 0.2}),
+    "bose-gas": (bose_gas, "4^4", {"mu": 1.0}),
+    "su3-spins": (su3_spins, "6^3", {"tau": 0.125, "kappa": 0.02, "mu": 1.0}),
+    "u1-gauge": (u1_gauge, "6x6", {"beta": 0.3j}),
+    "thirring": (thirring, "16", {"beta": 1.0, "mass": 1.0, "mu": 1.0}),
+    "oscillator": (oscillator, None, {"steps": STEPS}),
+}
 _NO_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|bad_alloc|Cannot allocate memory"
 _EPILOG = "exit status: 0 ok or suspect, 1 failed, 2 bad input, 130 interrupted"
 
@@ -78,12 +97,15 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
         command.add_argument(flag, default=default, type=kind, help=meaning + shown)
 
     value(run, "--model", "phi4", ", ".join(_MODELS))
-    value(run, "--shape", "8x8x8", "the lattice, such as 8x8x8 or 8^3")
-    value(run, "--beta", None, "the coupling, such as 0.3+0.6i (default: 0.5i; 0.2 for xy)")
-    value(run, "--mu", None, "the chemical potential of xy (default: 0)")
+    value(run, "--shape", None, "the lattice, such as 8x8x8 or 8^3 (default: the model's)")
+    value(run, "--beta", None, "the coupling, such as 0.3+0.6i (default: the model's)")
+    value(run, "--mu", None, "the chemical potential (default: the model's)")
+    meaning = "any coupling; a list with commas sets an array"
+    run.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=meaning)
     value(run, "--method", "heat-bath", ", ".join(_METHODS))
     run.add_argument("--integrate", action="store_true", help="reweighting: integrate a colour out")
     run.add_argument("--contour", action="store_true", help="reweighting: on a fitted contour")
+    run.add_argument("--cooled", action="store_true", help="cool along the model's symmetry")
     value(run, "--chains", 20, "independent chains")
     value(run, "--sweeps", 10_000, "measured sweeps for each chain")
     value(run, "--warmup", WARMUP, "sweeps before those")
@@ -114,7 +136,7 @@ def _parse(words: Sequence[str]) -> argparse.Namespace | None:
         if (
             word.startswith("--")
             or word == "-h"
-            or not re.match("--(beta|mu|shape|seed)(=|$)", last)
+            or not re.match("--(beta|mu|shape|seed|set)(=|$)", last)
         ):
             joined.append(word)
         else:
@@ -134,16 +156,51 @@ def _key(seed: Any) -> jax.Array:
     return jax.random.wrap_key_data(jnp.array(divmod(seed, 2**32), jnp.uint32), impl="threefry2x32")
 
 
+def _value(name: str, text: str, array: bool = False) -> Any:
+    """Only in an array does a comma separate; in a number it is refused as ambiguous."""
+    if array:
+        entries = re.sub(r"^\[(.*)\]$", r"\1", text).rstrip(", ").split(",")
+        return np.array([_value(name, one) for one in entries])
+    value = parse_complex(text, name)
+    return value if value.imag else value.real
+
+
+def _model(arguments: argparse.Namespace) -> Model:
+    name = as_choice("model", arguments.model.replace("_", "-"), _MODELS)
+    make, shape, defaults = _MODELS[name]
+    names = list(inspect.signature(make).parameters)[shape is not None :]
+    given = [
+        (flag, text) for flag in ("beta", "mu") if (text := getattr(arguments, flag)) is not None
+    ]
+    if arguments.mu is not None and "mu" not in names:
+        raise ValueError(
+            f"--mu belongs to --model xy and its kin, and {name} has no chemical potential"
+        )
+    for words in arguments.set:
+        for one in re.split(r"\s+(?=\w+\s*=)", words.strip()):
+            if "=" not in one:
+                raise ValueError(
+                    f"--set takes name=value, not {one!r}; {name} has {', '.join(names)}"
+                )
+            key, text = one.split("=", 1)
+            given.append((key.strip(), text.strip()))
+    couplings: dict[str, Any] = {}
+    for key, text in given:
+        if as_choice(f"coupling of {name}", key, names) in couplings:
+            raise ValueError(f"{key} is given twice")
+        couplings[key] = _value(key, text, np.ndim(defaults.get(key)) > 0)
+    if shape is None and arguments.shape is not None:
+        raise ValueError(f"{name} takes no --shape: its size is that of --set {names[0]}=...")
+    shapes = [] if shape is None else [shape if arguments.shape is None else arguments.shape]
+    return make(*shapes, **defaults | couplings)
+
+
 def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     began = time.perf_counter()
-    name = as_choice("model", arguments.model, _MODELS)
     method = _METHODS[as_choice("method", arguments.method, _METHODS)]
-    if arguments.mu is not None and name != "xy":
-        raise ValueError(f"--mu belongs to --model xy, and {name} has no chemical potential")
     if (arguments.integrate or arguments.contour) and method is not reweighting:
         raise ValueError("--integrate and --contour belong to --method reweighting")
-    beta = {"xy": "0.2"}.get(name, "0.5i") if arguments.beta is None else arguments.beta
-    model = _MODELS[name](arguments.shape, beta, *([] if arguments.mu is None else [arguments.mu]))
+    model = _model(arguments)
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
     if arguments.checkpoint is not None:
         as_target(arguments.checkpoint)
@@ -154,6 +211,7 @@ def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     if arguments.contour:
         remedies["contour"] = fit_contour(key, model, **remedies, progress=True)
     sampler = method(model, **remedies)
+    sampler = cooled(sampler) if arguments.cooled else sampler
     building = time.perf_counter() - began
     options = {
         "checkpoint": arguments.checkpoint,

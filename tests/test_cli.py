@@ -1,9 +1,10 @@
 import json
 
+import numpy as np
 import pytest
 
 import jchb
-from jchb.cli import main
+from jchb.cli import _model, _parse, main
 from jchb.studies.published import ROWS
 from tests.support import python
 
@@ -54,6 +55,29 @@ def test_reweighting_with_both_remedies(capsys):
     assert abs(mean - (0.0302627 - 0.03733j)) < 4 * abs(error) < 4e-3
 
 
+@pytest.mark.parametrize(
+    ("words", "shape", "couplings"),
+    [
+        (
+            "--set quartic=2 quadratic=0.3 + 0.6 i",
+            (8, 8, 8),
+            {"quadratic": 0.3 + 0.6j, "quartic": 2},
+        ),
+        ("--model bose_gas --shape 3x2 --mu 1.2 --set mass2=-1", (3, 2), {"mu": 1.2, "mass2": -1}),
+        ("--model su3-spins --shape 4 --set tau=0.1", (4,), {"tau": 0.1, "kappa": 0.02}),
+        ("--model u1-gauge", (6, 6), {"beta": 0.3j}),
+        ("--model thirring --set=mass=2 --set mu=0", (16,), {"mass": 2, "mu": 0}),
+        ("--model oscillator", (20,), {"quartic": 1}),
+        ("--model oscillator --set steps=[0.1-0.1i, −i]", (2,), {"steps": [0.1 - 0.1j, -1j]}),
+    ],
+)
+def test_any_coupling_of_any_model_can_be_set(words, shape, couplings):
+    model = _model(_parse(["run", *words.split()]))
+    assert model.shape == shape
+    for name, value in couplings.items():
+        np.testing.assert_array_equal(model.coupling(name), value)
+
+
 def test_the_same_command_resumes(tmp_path, capsys):
     outputs = []
     for extra in ([], ["--sweeps", "700"], []):
@@ -79,6 +103,14 @@ def test_the_same_command_resumes(tmp_path, capsys):
         ("run --model phi", "Did you mean 'phi4'"),
         ("run --sweep 10", "Did you mean '--sweeps'"),
         ("run --precision float16", "unknown precision"),
+        ("run --model bose-gas --set lambda=2", "Choices: mu, mass2, quartic"),
+        ("run --model bose-gas --beta 2", "unknown coupling of bose-gas 'beta'"),
+        ("run --set quartic", "name=value"),
+        ("run --set quartic=1,5", "ambiguous"),
+        ("run --beta 1 --set beta=2", "given twice"),
+        ("run --model oscillator --shape 8", "takes no --shape"),
+        ("run --model oscillator --set steps=-i,,-i", "cannot read steps"),
+        ("run --cooled --method reweighting", "declares no symmetry"),
         ("run --integrate", "--method reweighting"),
         ("run --mu 0.3", "--model xy"),
         ("run --model gaussian --beta 0.4", "diverges"),

@@ -58,7 +58,7 @@ def _pairs(model: Model, own: Any) -> list[tuple[int, int]] | None:
 
 
 def own_expectations(model: Model, factors: Factors) -> dict[str, Array]:
-    """Those that join three sites are left out."""
+    """Those that join three sites, or read the whole field, are left out."""
     single, pair = marginals(model, factors)
     pair, turn = functools.cache(pair), model.turned(jnp.ones(model.field_shape, complex_dtype()))
     turns = turn.reshape(model.volume, *model.components)
@@ -97,5 +97,5 @@ def own_expectations(model: Model, factors: Factors) -> dict[str, Array]:
             total += summed((a, b), joint) - singles[a] - singles[b] - plain
         return total
 
-    joins = ((own, _pairs(model, own)) for own in model.own_observables)
+    joins = ((own, _pairs(model, own)) for own in model.own_observables if own.term)
     return {own.name: average(own, pairs) for own, pairs in joins if pairs is not None}

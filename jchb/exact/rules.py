@@ -55,7 +55,9 @@ def _rule(
     model = jax.lax.stop_gradient(model)
     shape = profile(model)
     ends = widened((shape.lower.ravel()[component], shape.upper.ravel()[component]), room)
-    aside = 0.309 * model.singular  # so that no node is a zero of the weight
+    aside = (
+        0.309 * (1 + component) ** 0.5 * model.singular
+    )  # so that no node is a zero of the weight
     return model.domain.rule(model.isolated(component), ends, count, gauss, aside)
 
 

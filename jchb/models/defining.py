@@ -16,8 +16,9 @@ from jchb._functions.singular import SINGULAR, is_additive, regular_part
 from jchb._inputs import as_count, as_coupling, as_shape
 from jchb.domains import Domain, as_domain
 from jchb.models import probing, reading
+from jchb.models.formulas import read_formulas
 from jchb.models.places import over_places
-from jchb.models.reading import Function, Reader
+from jchb.models.reading import Function, Own, Reader
 from jchb.models.stencil import wrapped
 from jchb.models.symmetry import checked_symmetry, read_symmetry
 from jchb.models.terms import Form
@@ -123,6 +124,15 @@ def _reader(
     return dataclasses.replace(reader, turn=_angles(turn, reader, domain))
 
 
+def _own(reader: Reader, of_sites: Any, of_field: Any) -> tuple[Own, ...]:
+    own = () if of_sites is None else reading.own_observables(reader, of_sites)
+    if of_field is not None:
+        own += reading.own_observables(dataclasses.replace(reader, local=False), of_field)
+    if len({one.name for one in own}) < len(own):
+        raise ValueError("observables and field_observables must have different names")
+    return own
+
+
 def define(
     kinds: tuple[Any, Any],
     action: Function,
@@ -135,16 +145,19 @@ def define(
     observables: Any,
     symmetry: Any,
     turn: Any,
+    exact: Any,
+    name: str | None,
+    field_observables: Any = None,
     reach: int = 0,
 ) -> Any:
     """`kinds` are the classes for an entire action and for a singular one."""
     parts: dict[str, Function] = {}
-    for name, given in (
+    for role, given in (
         {"action": action} | ({} if weight is None else {"weight": weight})
     ).items():
         if not callable(given):
-            raise TypeError(f"{name} must be a function of (phi, couplings), not {given!r}")
-        parts[f"the {name}"] = functools.partial(reading.one_number, given, f"the {name}")
+            raise TypeError(f"{role} must be a function of (phi, couplings), not {given!r}")
+        parts[f"the {role}"] = functools.partial(reading.one_number, given, f"the {role}")
     space, local = as_domain(domain), kinds[0].local
     reader = _reader(shape, components, couplings, local, turn, space)
     (order, placed), couplings, turned = (
@@ -171,13 +184,13 @@ def define(
             "the contour of an action with poles, cuts or steps cannot be turned, as it might "
             "cross one. Give a determinant or a measure as weight=, with no logarithm"
         )
-    own = () if observables is None else reading.own_observables(reader, observables)
+    own = _own(reader, observables, field_observables)
     if not own and (placed or factor or turned or not local):
         own = reading.own_observables(reader, _defaults(reader, space, parts["the action"]))
         own = tuple(one._replace(given=False) for one in own)
     lattice = order, reader.shape, space.periodic, reach
     form = Form(
-        str(getattr(action, "__name__", "local action" if local else "action")),
+        str(name or getattr(action, "__name__", "local action" if local else "action")),
         space,
         reader.components,
         order,
@@ -200,6 +213,9 @@ def define(
     model = _changed(
         model, clearing=probing.clearing(model), **(probing.classify(model) if local else {})
     )
+    if exact is not None:
+        names = [one.name for one in own] or _defaults(reader, space, action)
+        model = _changed(model, formulas=read_formulas(exact, couplings, names))
     if symmetry is None:
         return model
     return _changed(model, symmetry=checked_symmetry(model, read_symmetry(model, symmetry)))

@@ -109,6 +109,8 @@ def field_model(
     observables: Mapping[str, Function] | None = None,
     symmetry: Any = None,
     turn: Any = 0.0,
+    exact: Callable[[Any], Mapping[str, Any]] | None = None,
+    name: str | None = None,
 ) -> FieldModel:
     """The weight `weight(field, couplings)`·exp(−`action(field, couplings)`), with nothing local.
 
@@ -132,4 +134,6 @@ def field_model(
         observables=observables,
         symmetry=symmetry,
         turn=turn,
+        exact=exact,
+        name=name,
     )

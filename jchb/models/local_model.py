@@ -28,6 +28,9 @@ def local_model(
     observables: Mapping[str, Term] | None = None,
     symmetry: Any = None,
     turn: Any = 0.0,
+    field_observables: Mapping[str, Callable[[Array, Any], Array]] | None = None,
+    exact: Callable[[Any], Mapping[str, Any]] | None = None,
+    name: str | None = None,
 ) -> LocalModel:
     """The model S = Σ_x action(phi, couplings), where `phi` reads the field around x.
 
@@ -44,6 +47,10 @@ def local_model(
             For an array of angles, give the pair of the function and their shape.
         turn: integrate along φ = exp(i·turn)·x, for a weight that only oscillates on the real
             axis. It is one angle, or one for each component, site or variable.
+        field_observables: like `observables`, but functions of the whole field and the couplings.
+        exact: a function of the couplings that returns a dict of known values for `jchb.exact`:
+            "log_z", and observables by name.
+        name: for printed results and checkpoints; by default that of `action`.
 
     >>> def sextic(phi, c):
     ...     return phi.here**6 + c["beta"] * phi.here * (phi(1, 0) + phi(0, 1))
@@ -61,5 +68,8 @@ def local_model(
         observables=observables,
         symmetry=symmetry,
         turn=turn,
+        field_observables=field_observables,
+        exact=exact,
+        name=name,
         reach=as_count(reach, "reach", least=0),
     )

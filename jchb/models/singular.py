@@ -207,11 +207,14 @@ class SingularModel(LocalModel):
             and any(one.kind != "power" for one in operations)
         )
 
-    def action_on_axis(self, field: Array, table: Array, shape: Profile, chance: Array) -> Array:
+    def action_on_axis(
+        self, field: Array, table: Array, shape: Profile, chance: Array, kept: Array | None
+    ) -> Array:
         """An estimate of S/V for a model that is `singular_on_site`, with no cut off the real axis.
 
         At a few sites the singular part is averaged over the site's conditional, on the real axis.
         Sites and grid move with `chance`, uniform in (0, 1), so the grid's error averages out.
+        Sites that are `kept` are on the real axis already.
         """
         flat, count = self.flattened(field), min(self.volume, _AXIS_SITES)
         first, offset = jnp.divmod(chance * self.volume, 1)
@@ -228,7 +231,8 @@ class SingularModel(LocalModel):
             logs = -self.restricted(0, take(flat, site), around)(x)
             weights = jnp.exp(logs - jax.lax.stop_gradient(jnp.max(logs.real)))
             terms = jnp.where(weights == 0, 0, weights * jax.vmap(singular_part)(x))
-            return terms.sum() / weights.sum()
+            mean = terms.sum() / weights.sum()
+            return mean if kept is None else jnp.where(kept[site], singular_part(flat[site]), mean)
 
         regular = self.regular.action(field, table) / self.volume
         return regular + jnp.mean(jax.vmap(averaged)(sites))

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,10 +12,11 @@ from jchb._arrays import complex_dtype, pytree, static
 from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen, Program
 from jchb._functions.signature import signature
-from jchb.domains import Domain
+from jchb.domains import CIRCLE, Domain
 from jchb.lattice import Offset
 from jchb.models.base import Model, Neighbours, total
 from jchb.models.expanded import Expanded, Pooled, letters_of, residuals_of
+from jchb.models.formulas import Formulas
 from jchb.models.places import behind
 from jchb.models.reading import Own, generic
 from jchb.models.stencil import wrapped
@@ -34,6 +36,7 @@ class Form:
     clearing: int = 1  # the power of the logarithms' arguments that is periodic; 0 if none is
     observables: tuple[Own, ...] | None = None
     symmetry: Any = None
+    formulas: Formulas | None = None
     turn: bytes = b""  # the angles, in float64
     additive: bool = False
     weighted: bool = False
@@ -94,6 +97,16 @@ class LocalModel(Model):
     @property
     def straight(self) -> Self:
         return dataclasses.replace(self, form=dataclasses.replace(self.form, turn=b""))
+
+    def _known(self) -> dict[str, Array]:
+        return self.form.formulas(self.couplings) if self.form.formulas else {}
+
+    def closed_log_z(self, source: Array | None) -> Array | None:
+        found = self._known().get("log_z") if source is None else None
+        return found if found is None else jax.lax.complex(found.real, CIRCLE.wrapped(found.imag))
+
+    def closed_expectations(self) -> dict[str, Array] | None:
+        return {name: value for name, value in self._known().items() if name != "log_z"} or None
 
     def may_trap(self) -> bool:
         return not self.domain.periodic  # hot starts fill the circle anyway

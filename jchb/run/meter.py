@@ -59,7 +59,7 @@ class Meter:
             values |= {name: values[name] * self.residual_gain for name in model.residuals}
         if self.watch is not None and self.watch.integrates_action:
             where = seen.field, self.table, self.watch.profile
-            values["action"] = model.action_on_axis(*where, seen.chance)
+            values["action"] = model.action_on_axis(*where, seen.chance, self.kept_sites)
         return values | extras
 
     def _measured(self, model: Model, seen: Snapshot, info: Info) -> tuple[dict[str, Array], Info]:

@@ -63,7 +63,7 @@ def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch
     observables = _singular(sampler, extras)
     if not (model.singular or observables):
         return None
-    # A conditional average has poles where its norm vanishes, which only the heat bath watches.
+    # A conditional average has poles where its norm vanishes, which only some samplers allow for.
     conditionals = not model.offsets or getattr(sampler, "draws_conditionals", False)
     complex_fields = not getattr(sampler, "real_fields", False)
     integrates = model.singular and model.singular_on_site and conditionals and complex_fields

@@ -74,6 +74,10 @@ class Improved:
         return self.walk.integral is None
 
     @property
+    def draws_conditionals(self) -> bool:
+        return self.walk.path is None
+
+    @property
     def work_bytes(self) -> int:
         """What a sweep of one chain needs, beyond a few fields."""
         if (integral := self.walk.integral) is None:

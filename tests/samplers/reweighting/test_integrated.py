@@ -238,3 +238,17 @@ def test_a_traced_gradient_with_a_component_left_over():
     assert abs(seen.error) < 0.01 and abs(value - exact) < 4 * abs(seen.error)
     # The slope's error is that of the value times the spread of ∂S, which is about 1.
     assert abs(slope - exact_slope) < 6 * abs(seen.error) < abs(exact_slope) / 2
+
+
+@pytest.mark.slow
+def test_an_action_with_a_logarithm_that_the_draws_reach():
+    def action(x, y, xp):
+        return x**4 + x**2 + 0.8j * x * y - xp.log(1 + 2 * x + 0.5j)
+
+    model = jchb.local_model(lambda phi, c: action(phi.here, phi(1), jnp), shape=4)
+    result = run(integrated(model), sweeps=20_000)
+    average = ring(np.linspace(-3, 3, 400), [lambda x, y: np.exp(-action(x, y, np))] * 4)[1]
+    assert_agrees(result["action"], average(lambda x, y: action(x, y, np), 0, 1), 5e-3)
+    assert_agrees(result["phi"], average(lambda x, y: x, 0, 1), 5e-3)
+    assert result.verdict == "ok", result.reasons
+    assert result.diagnostics["singular action"][:, 0].any()
