@@ -75,3 +75,10 @@ XY = {
     (0.7, 1.0): {"action": (-1.908529, 0.000742), "density": (0.635425, 0.000469)},
     (0.3, 2.0): {"action": (-1.137222, 0.000701), "density": (0.747137, 0.000541)},
 }
+
+# SU(3) spins on 10³ at τ = 0.125 and κ = 0.02, by μ: the flux representation's values in table 1 of
+# Delgado Mercado and Gattringer, Nucl. Phys. B 862 (2012) 737.
+SU3_SPINS = {
+    1.0: {"P": (0.2416, 0.0011), "Pbar": (0.3604, 0.0013)},
+    3.0: {"P": (1.70627, 0.00014), "Pbar": (1.74683, 0.00017)},
+}

@@ -39,6 +39,7 @@ from jchb.studies.fit_contour import fit_contour
 from jchb.studies.integrate_log_z import integrate_log_z
 from jchb.studies.saving import load, save
 from jchb.studies.scan import Scan, scan
+from jchb.studies.solve.solve import solve
 from jchb.studies.step_size_bias import step_size_bias
 
 __all__ = [
@@ -79,6 +80,7 @@ __all__ = [
     "save",
     "scan",
     "schwinger_dyson",
+    "solve",
     "spectral_radius",
     "step_size_bias",
     "su3_spins",

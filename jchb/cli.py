@@ -43,6 +43,7 @@ from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies import reproduce
 from jchb.studies.fit_contour import fit_contour
+from jchb.studies.solve.solve import solve
 
 __all__ = ["main"]
 
@@ -50,6 +51,7 @@ _METHODS: dict[str, Any] = {
     "heat-bath": functools.partial(heat_bath, progress=True),
     "langevin": langevin,
     "reweighting": reweighting,
+    "auto": solve,
 }
 # Each with its default shape, and the defaults of the couplings that it has none for.
 _MODELS: dict[str, Any] = {
@@ -103,6 +105,8 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     meaning = "any coupling; a list with commas sets an array"
     run.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help=meaning)
     value(run, "--method", "heat-bath", ", ".join(_METHODS))
+    value(run, "--seconds", None, "auto: the time limit (default: 60)", float)
+    value(run, "--error", None, "auto: stop when every observable has this error", float)
     run.add_argument("--integrate", action="store_true", help="reweighting: integrate a colour out")
     run.add_argument("--contour", action="store_true", help="reweighting: on a fitted contour")
     run.add_argument("--cooled", action="store_true", help="cool along the model's symmetry")
@@ -195,29 +199,45 @@ def _model(arguments: argparse.Namespace) -> Model:
     return make(*shapes, **defaults | couplings)
 
 
+def _sampler(arguments: argparse.Namespace, method: Any, key: jax.Array, model: Model) -> Any:
+    remedies: dict[str, Any] = {"integrate": True} if arguments.integrate else {}
+    if arguments.contour:
+        remedies["contour"] = fit_contour(key, model, **remedies, progress=True)
+    sampler = method(model, **remedies)
+    return cooled(sampler) if arguments.cooled else sampler
+
+
+def _require_fitting(arguments: argparse.Namespace, method: Any) -> None:
+    if (arguments.integrate or arguments.contour) and method is not reweighting:
+        raise ValueError("--integrate and --contour belong to --method reweighting")
+    if method is not solve and (arguments.seconds, arguments.error) != (None, None):
+        raise ValueError("--seconds and --error belong to --method auto")
+    defaults = _parser()[1]["run"].get_default
+    for flag in ("chains", "sweeps", "warmup", "start", "cooled") * (method is solve):
+        if getattr(arguments, flag) != defaults(flag):
+            raise ValueError(f"--method auto chooses --{flag} itself: give it --seconds or --error")
+
+
 def _run(arguments: argparse.Namespace) -> tuple[Any, str, int]:
     began = time.perf_counter()
     method = _METHODS[as_choice("method", arguments.method, _METHODS)]
-    if (arguments.integrate or arguments.contour) and method is not reweighting:
-        raise ValueError("--integrate and --contour belong to --method reweighting")
+    _require_fitting(arguments, method)
     model = _model(arguments)
     effort = checked_effort(arguments.chains, arguments.sweeps, arguments.warmup, arguments.start)
     if arguments.checkpoint is not None:
         as_target(arguments.checkpoint)
     as_positive(arguments.checkpoint_seconds, "checkpoint-seconds")
-    require_room(model, effort, Fleet(effort.chains, None))
-    key = _key(arguments.seed)
-    remedies: dict[str, Any] = {"integrate": True} if arguments.integrate else {}
-    if arguments.contour:
-        remedies["contour"] = fit_contour(key, model, **remedies, progress=True)
-    sampler = method(model, **remedies)
-    sampler = cooled(sampler) if arguments.cooled else sampler
-    building = time.perf_counter() - began
-    options = {
-        "checkpoint": arguments.checkpoint,
-        "checkpoint_seconds": arguments.checkpoint_seconds,
-    }
-    result = sample(key, sampler, **dataclasses.asdict(effort), **options, progress=True)
+    options = {name: getattr(arguments, name) for name in ("checkpoint", "checkpoint_seconds")}
+    key, building = _key(arguments.seed), 0.0
+    if method is solve:
+        seconds = as_positive(60 if arguments.seconds is None else arguments.seconds, "seconds")
+        seconds = max(seconds - (time.perf_counter() - began), seconds / 2)
+        result = solve(key, model, seconds=seconds, error=arguments.error, **options, progress=True)
+    else:
+        require_room(model, effort, Fleet(effort.chains, None))
+        sampler = _sampler(arguments, method, key, model)
+        building = time.perf_counter() - began
+        result = sample(key, sampler, **dataclasses.asdict(effort), **options, progress=True)
     summary = result.to_dict()
     summary["seconds"]["setup"] += building
     times = "{setup:.1f} s of setup, {sampling:.1f} s of sampling".format(**summary["seconds"])

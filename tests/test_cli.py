@@ -111,6 +111,9 @@ def test_the_same_command_resumes(tmp_path, capsys):
         ("run --model oscillator --shape 8", "takes no --shape"),
         ("run --model oscillator --set steps=-i,,-i", "cannot read steps"),
         ("run --cooled --method reweighting", "declares no symmetry"),
+        ("run --seconds 5", "--method auto"),
+        ("run --method auto --sweeps 5", "chooses --sweeps itself"),
+        ("run --method auto --seconds 0", "above 0"),
         ("run --integrate", "--method reweighting"),
         ("run --mu 0.3", "--model xy"),
         ("run --model gaussian --beta 0.4", "diverges"),
@@ -139,7 +142,7 @@ def test_float32_and_a_reader_that_has_gone(tmp_path):
 def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):
     small = [row for row in ROWS if row.shape == (3, 3, 3) and row.method == "RW"]
     monkeypatch.setattr("jchb.studies.reproduce.ROWS", small)
-    assert main(["reproduce", "--json"]) == 0
+    assert main(["reproduce", "--sweeps", "500", "--json"]) == 0
     rows = strict_json(capsys.readouterr().out)["rows"]
     assert rows[1]["observables"]["O1"]["published"]["error"] == pytest.approx([116e-6, 74e-6])
     for row in rows:
@@ -151,7 +154,7 @@ def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):
 
 @pytest.mark.slow
 def test_reproduce_covers_every_row(capsys):
-    assert main(["reproduce", "--json"]) == 0
+    assert main(["reproduce", "--sweeps", "500", "--json"]) == 0
     rows = strict_json(capsys.readouterr().out)["rows"]
     assert [row["row"] for row in rows if row["method"] != "heat-bath"] == [r.method for r in ROWS]
     tuned = [row for row in rows if row["method"] == "heat-bath"]

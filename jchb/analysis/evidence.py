@@ -16,6 +16,8 @@ from jchb.samplers.examiners import examiners_for
 class Evidence:
     """`kept` marks the (chain, bin) pairs to use. Make it under `np.errstate(all="ignore")`."""
 
+    shrinkage = 1.0  # to foresee a longer run: the factor by which its errors would be smaller
+
     def __init__(self, record: Record, kept: np.ndarray) -> None:
         setup, tally, layout = record.setup, record.tally, record.layout
         self.record, self.examiners = record, examiners_for(layout)
@@ -90,7 +92,7 @@ class Evidence:
 
     def bias_in_errors(self, harm: float) -> tuple[float, str]:
         """The observable that suffers most if each is off by `harm` times its spread at a site."""
-        shift = harm * math.sqrt(self.volume)
+        shift = harm * math.sqrt(self.volume) * self.shrinkage
         worst = 0.0, "every average"
         for name, at in self.columns().items():
             deviation = self.analysis.deviation[both_parts(at.ravel())]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jchb._inputs import as_choice, as_count, as_positive, unknown_name
-from jchb.analysis import export, report
+from jchb.analysis import attempts, export, report
 from jchb.analysis.estimates import Estimate
 from jchb.analysis.evidence import Evidence
 from jchb.analysis.record import Record, pair
@@ -35,6 +35,8 @@ class Result(Mapping[str, Estimate]):
         fields: the last configuration of each chain.
         configurations: (chains, kept, *shape) if they were asked for, else None.
         removed: the batches that `without_outliers` took out.
+        attempts: what `jchb.solve` tried, each with `method`, `shape`, `verdict`, `seconds`,
+            `estimates`, `outcome` and `reasons`; empty for other runs.
     """
 
     def __init__(self, record: Record, removed: tuple[RemovedBatch, ...] = ()) -> None:
@@ -74,6 +76,8 @@ class Result(Mapping[str, Estimate]):
         if evidence.met.unchecked:
             listed = ", ".join(evidence.residuals)
             self._notes.append(f"{listed} need not vanish here: the action has a jump or a cut")
+        self.attempts = attempts.attempts_of(setup)
+        self._notes += attempts.lines(evidence)
         self._notes += [
             f"removed: chain {chain}, {sweeps} sweeps from {first}, {sigmas:.1f}σ off"
             for chain, first, sweeps, sigmas in removed
@@ -153,6 +157,7 @@ class Result(Mapping[str, Estimate]):
             "average_phase": phase and {"mean": pair(phase.mean), "error": pair(phase.error)},
             "removed": [batch._asdict() for batch in self.removed],
             "interrupted": self.interrupted,
+            **({"attempts": [one._asdict() for one in self.attempts]} if self.attempts else {}),
         })  # fmt: skip
 
     def to_arviz(self) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jchb.analysis import errors, exposure
+from jchb.analysis import attempts, errors, exposure
 from jchb.analysis.estimates import Analysis, parts
 from jchb.analysis.evidence import Evidence, both_parts
 from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding
@@ -50,11 +50,17 @@ def _residuals(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
-def _mixing(evidence: Evidence) -> Iterator[Finding]:
+def sweeps_needed(evidence: Evidence) -> tuple[int, float, str]:
+    """For the error bars to be trusted; and the longest autocorrelation time, with its name."""
+    times, chains = np.nan_to_num(evidence.analysis.plain.tau), evidence.record.effort.chains
+    tau, name = max((np.max(times[at]), name) for name, at in evidence.columns().items() if at.size)
+    return math.ceil(max(60 * tau, 800 * tau / chains, 30)), float(tau), name
+
+
+def mixing(evidence: Evidence) -> Iterator[Finding]:
     analysis, effort = evidence.analysis, evidence.record.effort
     columns = {name: at for name, at in evidence.columns().items() if at.size}
-    tau, name = max((np.max(analysis.plain.tau[at]), name) for name, at in columns.items())
-    wanted = math.ceil(max(60 * tau, 800 * tau / effort.chains, 30))
+    wanted, tau, name = sweeps_needed(evidence)
     # Among many columns a few windows stay open by chance, so a tenth of them may.
     unsettled = any(np.mean(analysis.settled[both_parts(at)]) < 0.9 for at in columns.values())
     if effort.sweeps < wanted or unsettled:
@@ -193,16 +199,25 @@ def _vanishing(evidence: Evidence) -> Iterator[Finding]:
             ))  # fmt: skip
 
 
+def of_length(evidence: Evidence) -> Iterator[Finding]:
+    """The findings that a longer run may cure."""
+    yield from _phase(evidence)
+    if not any(_broken_chains(evidence)):
+        yield from mixing(evidence)
+
+
 def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
     intact = not findings
-    statistical = (_residuals, _mixing, _tails, _vanishing, _observables) if intact else ()
+    statistical = (_residuals, mixing, _tails, _vanishing, _observables) if intact else ()
     for check in (_phase, *statistical, _singularities):
         findings.extend(check(evidence))
     for examiner in evidence.examiners:
         findings.extend(examiner.findings(evidence, intact))
     findings.extend(Finding(*stored) for stored in evidence.record.findings)
+    findings.extend(attempts.findings(evidence, intact))
+    findings.extend(attempts.conclusion(evidence, findings))
     return sorted(findings, key=lambda finding: not finding.failed)
 
 

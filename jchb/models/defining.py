@@ -133,6 +133,15 @@ def _own(reader: Reader, of_sites: Any, of_field: Any) -> tuple[Own, ...]:
     return own
 
 
+def _remade(
+    kinds: Any, action: Function, old: Any, same: Any, *, shape: Any, couplings: Any
+) -> Any:
+    """Without what belongs to the old size. A symmetry with an angle at each site follows."""
+    if isinstance(declared := same["symmetry"], tuple) and as_shape(declared[1], least=1) == old:
+        same = same | {"symmetry": (declared[0], shape)}
+    return define(kinds, action, shape=shape, couplings=couplings, exact=None, **same)
+
+
 def define(
     kinds: tuple[Any, Any],
     action: Function,
@@ -151,6 +160,13 @@ def define(
     reach: int = 0,
 ) -> Any:
     """`kinds` are the classes for an entire action and for a singular one."""
+    same: dict[str, Any] = {
+        "domain": domain,
+        "components": components,
+        "weight": weight,
+        "reach": reach,
+    }
+    same |= {"observables": observables, "symmetry": symmetry, "turn": turn, "name": name}
     parts: dict[str, Function] = {}
     for role, given in (
         {"action": action} | ({} if weight is None else {"weight": weight})
@@ -201,6 +217,7 @@ def define(
         turn=b"" if reader.turn is None else reader.turn.tobytes(),
         additive=is_additive(function.program(couplings)),
         weighted=singular and entire,
+        remake=functools.partial(_remade, kinds, action, reader.shape, same),
     )
     plain = kinds[singular](couplings, reader.shape, function, form)
 

@@ -41,6 +41,8 @@ class Form:
     additive: bool = False
     weighted: bool = False
     polynomial: Frozen | None = None  # the regular part of the term, if it may be multiplied out
+    # Makes the model again, given a shape and couplings.
+    remake: Any = dataclasses.field(default=None, compare=False, repr=False)
 
     @property
     def reads(self) -> list[Offset]:

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +26,15 @@ from jchb.run.describing import describe, with_findings, with_truncation
 from jchb.run.devices import Fleet
 from jchb.run.meter import Meter
 from jchb.samplers.base import Sampler
+
+
+class Steering(NamedTuple):
+    """For a study that runs against the clock, on one host."""
+
+    seconds: float = math.inf  # of sampling; then the run ends as if it had been asked for no more
+    earlier: Record | None = None  # to go on from
+    setup: Mapping[str, Any] = {}  # further entries, which the run need not match to resume
+    quiet: bool = False  # the study tells of an interrupt itself
 
 
 def _next_length(seconds_per_sweep: float) -> int:
@@ -63,6 +73,7 @@ def _jobs(
     effort: Effort,
     every: int,
     checkpoint: Checkpoint,
+    further: Mapping[str, Any],
 ) -> list[Job]:
     jobs: list[Job] = []
     layouts: dict[Any, Any] = {}
@@ -78,7 +89,7 @@ def _jobs(
         work = getattr(sampler, "work_bytes", 0)
         require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
         setup = describe(sampler, meter, layout, effort)
-        setup |= {"key": np.asarray(words).tolist(), "keep_every": every}
+        setup |= {"key": np.asarray(words).tolist(), "keep_every": every, **further}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
         record = Record(
             setup, empty_tally(effort.chains, layout), nothing, nothing if every else None
@@ -147,6 +158,7 @@ def run(
     checkpoint_seconds: float = 30.0,
     devices: Sequence[Any] | None = None,
     progress: Any = None,
+    steering: Steering = Steering(),  # noqa: B008
 ) -> list[Record]:
     """A record for each sampler, run with the words of its own key. `values` are those of a scan.
 
@@ -164,7 +176,9 @@ def run(
     with contextlib.ExitStack() as stack:
         with signals.preemptible():
             file = stack.enter_context(Checkpoint(checkpoint, values, fleet))
-            jobs = _jobs(samplers, jax.device_get(make_meters(samplers)), keys, effort, every, file)
+            file.stored = [steering.earlier] if steering.earlier else file.stored
+            meters = jax.device_get(make_meters(samplers))
+            jobs = _jobs(samplers, meters, keys, effort, every, file, steering.setup)
             if (held := jobs[0].record.tally.sweeps) > effort.sweeps:
                 warn(f"{file.path} already holds {held} sweeps; all are used")
             runs = _Runs(jobs, effort, every, devices)
@@ -173,7 +187,7 @@ def run(
         if saving:
             file.save(runs.records(preparing), must=True)
         advance = stack.enter_context(shown(progress, runs.done, runs.done + runs.left))
-        saved = time.perf_counter()
+        saved = started = time.perf_counter()
         while runs.left and not stop:
             tick = time.perf_counter()
             count = runs.advance(length)
@@ -182,6 +196,10 @@ def run(
             advance(count)
             taken, waited, stop = fleet.agree(now - tick, now - saved, bool(received))  # type: ignore[assignment]
             length = min(_next_length(taken / count), 16 * length)
+            spare = (steering.seconds - (now - started)) * count / max(taken, 1e-9)  # in sweeps
+            length = int(max(min(length, spare), 1))
+            if spare < 1 and (measured := runs.done - effort.warmup) >= 2:
+                runs.effort = dataclasses.replace(effort, sweeps=measured)
             if saving and waited >= interval and runs.left and not stop:
                 file.save(runs.records(preparing))
                 saved = time.perf_counter()
@@ -193,6 +211,6 @@ def run(
             file.save(records)
     if not records[0].tally.sweeps:
         raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
-    if records[0].interrupted:
+    if records[0].interrupted and not steering.quiet:
         warn(f"interrupted after {records[0].tally.sweeps} of {effort.sweeps} sweeps")
     return records

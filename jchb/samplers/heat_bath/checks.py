@@ -78,7 +78,9 @@ def _truncation(evidence: Any) -> Iterator[Finding]:
                 f"How much the atoms bias the observable {name} could not be estimated. "
                 "Compare with update=jchb.samplers.fft()."
             ))  # fmt: skip
-        elif bias > np.max(abs(evidence.reported.error[evidence.columns()[name]])):
+        elif bias * evidence.shrinkage > np.max(
+            abs(evidence.reported.error[evidence.columns()[name]])
+        ):
             yield Finding(False, (
                 f"The observable {name} depends on higher moments of a site than the atoms "
                 f"match, which may bias it by {bias:.1g}. Raise their order, or use "

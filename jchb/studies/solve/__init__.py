@@ -1,0 +1,1 @@
+"""`jchb.solve`: the methods, their pilots, the comparison with an unbiased one, and the choice."""

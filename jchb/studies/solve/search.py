@@ -1,0 +1,190 @@
+"""Which method gets the time."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from jchb.analysis.attempts import Attempt
+from jchb.models.base import Model
+from jchb.studies.solve import comparison, methods
+from jchb.studies.solve.comparison import Reference, Smaller
+from jchb.studies.solve.methods import Method
+from jchb.studies.solve.pilots import Bench, Pilot, Plan
+
+# Shares of the time: of one pilot, and by when the search ends, with a sound method or without.
+_PILOT, _CONTENT, _HOPE = 0.03, 0.4, 0.85
+_LONGEST_PILOT = 60.0  # seconds
+_FIT = 600  # what fitting a contour costs, in sweeps
+_LARGE_PHASE = 0.5  # beyond which no remedy is worth its cost
+
+
+class Clock:
+    def __init__(self, seconds: float) -> None:
+        self.seconds, self.began = seconds, time.perf_counter()
+
+    @property
+    def spent(self) -> float:
+        return time.perf_counter() - self.began
+
+    @property
+    def left(self) -> float:
+        """For sampling. A little is kept for the analysis."""
+        return max(0.98 * self.seconds - self.spent - 0.5, 0)
+
+
+class Search:
+    def __init__(
+        self,
+        bench: Bench,
+        clock: Clock,
+        model: Model,
+        observables: Any,
+        wanted: Mapping[str, float],
+    ) -> None:
+        self.bench, self.clock, self.model = bench, clock, model
+        self.observables, self.wanted = observables, wanted
+        self.short = min(
+            _PILOT * clock.seconds,
+            _LONGEST_PILOT,
+            max(1.5, clock.seconds / 100) if wanted else math.inf,
+        )
+        self.pilots: dict[str, Pilot] = {}
+        self.others: list[Attempt] = []  # methods that did not run
+        self.unit = 0.0  # the seconds that plain reweighting would take to its first sweep
+        self.exact: Reference | None = None
+        self.smaller: Smaller | None = None
+        self.compared: dict[str, str] = {}
+
+    def plan(self, pilot: Pilot) -> Plan:
+        return pilot.plan(self.clock.left, self.wanted)
+
+    def best(self) -> tuple[Plan, Pilot]:
+        return min(((self.plan(one), one) for one in self.pilots.values()), key=lambda two: two[0])
+
+    def reference(self, pilot: Pilot) -> Reference | None:
+        return self.exact or (
+            None if pilot.method.unbiased else comparison.from_pilots([*self.pilots.values()])
+        )
+
+    def _biased(self, pilot: Pilot) -> bool:
+        return bool(pilot.doubts or self.plan(pilot).cut)
+
+    def _pointless(self, method: Method) -> str | None:
+        """Why not to try a method; "" if it does not apply."""
+        plain, langevin = (self.pilots.get(one.name) for one in (methods.PLAIN, methods.LANGEVIN))
+        if method == methods.INTEGRATED and not self.model.local:
+            return ""
+        if method == methods.FINE_LANGEVIN and not (langevin and self._biased(langevin)):
+            return ""
+        if not self.pilots:
+            return None
+        (plan, best), cost = self.best(), method.setup * self.unit + self.short
+        if method == methods.CONTOUR and plain:
+            cost += _FIT / self.pilots.get(methods.INTEGRATED.name, plain).speed
+        if plain and method in (methods.INTEGRATED, methods.CONTOUR):
+            phase = plain.result.average_phase
+            if not self.plan(plain).grade and phase and abs(phase.mean) > _LARGE_PHASE:
+                return "not tried: the phase is large already"
+        # An unbiased method may serve to check the best one.
+        checks = method in (methods.PLAIN, methods.INTEGRATED) and not (
+            best.method.unbiased or self.reference(best)
+        )
+        content = not (plan.grade or plan.cut or checks or (self.wanted and plan.error > 1))
+        if content and self.wanted and plan.seconds < 2 * cost:
+            return "not tried: another would be done before this had compiled"
+        share = _HOPE if plan.grade else _CONTENT if content else (_CONTENT + _HOPE) / 2
+        return (
+            "not tried: no time" if self.clock.spent + cost > share * self.clock.seconds else None
+        )
+
+    def _try(self, method: Method) -> None:
+        if (why := self._pointless(method)) is not None:
+            self.others += [Attempt(method.name, self.model.shape, "", 0.0, {}, why)] * bool(why)
+            return
+        began = self.clock.spent
+        try:
+            pilot = self.bench.pilot(method, self.model, self.observables, self.short)
+        except ValueError as error:  # such as a contour that is refused, or too little memory
+            spent = round(self.clock.spent - began, 2)
+            self.others.append(
+                Attempt(method.name, self.model.shape, "refused", spent, {}, str(error))
+            )
+            return
+        self.pilots[method.name] = pilot
+        if method.setup >= 1:  # a table that had to be built says nothing of the others
+            unit = max(pilot.seconds - self.short, 0) / method.setup
+            self.unit = unit if len(self.pilots) <= 2 else max(unit, self.unit)
+
+    def _compare(self, pilot: Pilot) -> None:
+        """Note how it compares with an unbiased method, and doubt it if they disagree."""
+        name, finding = pilot.method.name, None
+        if reference := self.reference(pilot):
+            finding, words = reference.judge(pilot)
+        elif pilot.method.unbiased:
+            words = "needs no comparison: it has no bias"
+        elif name in self.compared:
+            return
+        elif self.clock.left < (1 + pilot.method.setup) * self.unit + 4 * self.short:
+            words = "not compared: no unbiased method works here, and time ran out"
+        else:
+            self.smaller = self.smaller or Smaller(self.bench, self.model, self.short)
+            finding, words = self.smaller.judge(pilot)
+        self.compared[name] = words
+        if finding:
+            self.pilots[name] = dataclasses.replace(pilot, disputes=(finding,))
+
+    def choose(self) -> tuple[Plan, Pilot]:
+        """The choice rests on pilots alone, and so does the length of the run."""
+        waiting, confirmed = list(methods.METHODS), set[str]()
+        self._try(waiting.pop(0))
+        if self.clock.spent + 2 * self.unit < _CONTENT * self.clock.seconds:
+            self.exact = comparison.exactly(self.model)
+        while True:
+            for method in waiting:
+                self._try(method)
+            if not self.pilots:
+                raise ValueError(f"no method can run this model: {self.others[0].outcome}")
+            plan, pilot = self.best()
+            name = pilot.method.name
+            if name in confirmed:
+                return plan, pilot
+            # A longer pilot shows rarer faults, and gives a better error to plan with.
+            confirmed.add(name)
+            seconds = min(
+                max(plan.seconds / 7, self.short * bool(plan.grade) * 3), 4 * _LONGEST_PILOT
+            )
+            if self.short * 1.5 < (seconds := min(seconds, self.clock.left / 4)):
+                self.pilots[name] = self.bench.longer(pilot, self.observables, seconds)
+            if self.plan(self.pilots[name]).grade < 3:
+                self._compare(self.pilots[name])
+            # If it has not held up, those that were passed over get their turn.
+            passed = [one.method for one in self.others if not one.verdict]
+            waiting = [one for one in methods.METHODS if one.name in passed] * bool(
+                self.best()[0].grade
+            )
+            self.others = [one for one in self.others if one.verdict or not waiting]
+
+    def _outcome(self, pilot: Pilot, chosen: Pilot) -> str:
+        plan, best = self.plan(pilot), self.plan(chosen)
+        doubts = [one.reason for one in pilot.doubts] or pilot.result.reasons
+        if pilot is chosen:
+            cut = "; cut short, since a longer run would show its bias" * plan.cut
+            return ("comes closest" if plan.grade else "chosen") + cut
+        if plan.grade:
+            return doubts[0] if doubts else "its bias would show, or it has too little time"
+        ratio = (pilot.error(self.wanted) / chosen.error(self.wanted)) ** 2
+        ratio *= pilot.result.sweeps / pilot.speed / (chosen.result.sweeps / chosen.speed)
+        return (
+            "its bias would show in a longer run"
+            if plan.cut and not best.cut
+            else f"costs {ratio:.2g} times as much"
+        )
+
+    def attempts(self, chosen: Pilot) -> list[Attempt]:
+        order = [one.name for one in methods.METHODS]
+        tried = [one.attempt(self._outcome(one, chosen)) for one in self.pilots.values()]
+        found = sorted([*tried, *self.others], key=lambda one: order.index(one.method))
+        found += [self.exact.attempt] if self.exact and self.exact.attempt else []
+        return found + (self.smaller.attempts if self.smaller else [])

@@ -1,0 +1,151 @@
+"""Time passes by a count of sweeps here, so that every choice is the same on any machine."""
+
+import json
+import signal
+import time
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+import jchb
+from jchb.cli import main
+from jchb.models.resizing import smaller
+from jchb.run import engine
+from jchb.studies.solve import comparison, methods
+from tests.reference import CASES
+from tests.support import KEY, assert_agrees, assert_same_bits, run, says
+
+ONE = {"devices": jax.devices()[:1]}
+
+
+class Clock:
+    now, sweeps, interrupt_at = 0.0, 0, None
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    """A sweep takes a millisecond, and starting a run a second. Only two methods are tried."""
+    clock, advance, start = Clock(), engine._Runs.advance, engine._Runs.__init__
+
+    def advanced(self, most):
+        count = advance(self, most)
+        clock.now, clock.sweeps = clock.now + count / 1000, clock.sweeps + count
+        if clock.interrupt_at is not None and clock.now > clock.interrupt_at:
+            clock.interrupt_at = None
+            signal.raise_signal(signal.SIGINT)
+        return count
+
+    def started(self, *arguments):
+        clock.now += 1
+        start(self, *arguments)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock.now)
+    monkeypatch.setattr(engine._Runs, "advance", advanced)
+    monkeypatch.setattr(engine._Runs, "__init__", started)
+    monkeypatch.setattr(methods, "METHODS", (methods.HEAT_BATH, methods.PLAIN))
+    return clock
+
+
+def outcomes(result):
+    return {one.method: one.outcome for one in result.attempts}
+
+
+def test_it_stops_at_the_error_repeats_as_printed_and_goes_on_from_a_checkpoint(clock, tmp_path):
+    model, path = jchb.phi4(20, 0.5j), tmp_path / "run.npz"
+    result = jchb.solve(KEY, model, seconds=200, error={"O2": 5e-5}, checkpoint=path, **ONE)
+    assert (result.verdict, outcomes(result)["heat bath"]) == ("ok", "chosen")
+    assert_agrees(result["O2"], CASES[0].O2, 5e-5)
+    assert result["O2"].error.imag > 3e-5 and "agrees with jchb.exact" in str(result)
+    call = str(result).split("repeat with: ")[1].split("\n")[0]
+    assert_same_bits(result, eval(call[:-1] + ", **ONE)", globals(), {"key": KEY, "model": model}))
+    assert jchb.load(path).attempts == result.attempts
+
+    clock.sweeps = 0
+    longer = jchb.solve(KEY, model, seconds=200, error={"O2": 3e-5}, checkpoint=path, **ONE)
+    assert_agrees(longer["O2"], CASES[0].O2, 3e-5)
+    assert clock.sweeps == longer.sweeps - result.sweeps > 0
+    with pytest.raises(jchb.CheckpointError, match="other settings"):
+        jchb.solve(KEY, jchb.phi4(20, 0.6j), checkpoint=path, **ONE)
+
+
+def test_it_drops_a_method_that_fails_and_ends_on_time(clock):
+    model = jchb.phi4(20, 2.6j)
+    result = jchb.solve(KEY, model, seconds=50, error={"O1": 1e-6}, **ONE)
+    assert 45 < clock.now < 51 and "still above 1e-06" in str(result)
+    assert (result.verdict, result.settings["method"]) == ("ok", "reweighting")
+    assert result.attempts[0].verdict != "ok" and result.attempts[0].reasons
+    assert_agrees(result["O1"], complex(jchb.exact.expectations(model)["O1"]), 3e-3)
+
+
+def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
+    wrong = comparison.Reference("jchb.exact", {"phi2": (CASES[0].phi2 + 1e-3, 0j)})
+    monkeypatch.setattr(comparison, "exactly", lambda model: wrong)
+    monkeypatch.setattr(methods, "METHODS", (methods.HEAT_BATH,))
+    result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=40, **ONE)
+    assert result.verdict == "failed" and says(result, "heat bath comes closest")
+    assert says(result, "In a pilot run, phi2 is") and result.attempts[0].verdict == "ok"
+    assert any(reason.startswith("phi2 is") for reason in result.reasons)
+
+
+@pytest.mark.parametrize(("when", "pilot"), [(4.5, True), (30, False)])
+def test_ctrl_c_returns_what_there_is(when, pilot, clock):
+    clock.interrupt_at = when
+    with pytest.warns(UserWarning, match="interrupted after"):
+        result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=50, **ONE)
+    assert result.interrupted and ("the best pilot" in str(result)) == pilot
+    assert_agrees(result["O1"], CASES[0].O1, 2e-4)
+
+
+@pytest.mark.slow
+def test_a_large_lattice_is_checked_on_a_smaller_one(capsys):
+    assert main(["run", "--method", "auto", "--seconds", "60", "--error", "2e-4", "--json"]) == 0
+    output = json.loads(capsys.readouterr().out)
+    assert output["verdict"] == "ok" and output["sampler"]["method"] == "heat-bath"
+    *_, reference, ours = output["attempts"]
+    assert (reference["method"], reference["shape"]) == ("reweighting", [4, 4, 2])
+    assert ours["method"] == "heat bath" and ours["outcome"].startswith("agrees with")
+
+
+@pytest.mark.slow
+def test_an_observable_that_is_not_holomorphic_gets_reweighting_in_float32(float32):
+    model = jchb.local_model(lambda phi, c: phi.here**2 / 2 + 0.5j * phi.here)
+    size = {"size": jnp.abs}
+    result = jchb.solve(KEY, model, seconds=60, error={"size": 5e-3}, observables=size, **ONE)
+    assert "not holomorphic" in outcomes(result)["heat bath"] and result.verdict == "ok"
+    assert_agrees(
+        result["size"], 0.696018, 5e-3
+    )  # ∫|x|·cos(x/2)·exp(−x²/2), over the same without |x|
+
+
+def test_bad_input_is_refused_before_any_run(clock, tmp_path):
+    model = jchb.phi4(20, 0.5j)
+    jchb.save(run(jchb.heat_bath(model), chains=16, sweeps=10), tmp_path / "run.npz")
+    clock.sweeps = 0
+    for options, cause in [
+        ({"seconds": 0}, "above 0"),
+        ({"error": {"o1": 1e-3}}, "Did you mean 'O1'"),
+        ({"error": -1}, "above 0"),
+        ({"observables": {"m": 3}}, "functions of the field"),
+        ({"checkpoint": tmp_path / "run.npz"}, "solve did not make"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=cause):
+            jchb.solve(KEY, model, **options)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda beta: jchb.solve(KEY, jchb.phi4(20, beta)))(0.5j)
+    assert not clock.sweeps
+
+
+def test_a_model_is_made_smaller_only_if_it_stays_the_same():
+    mass = 1.0
+
+    def term(phi, c):
+        return mass * phi.here**2 + c * phi.here * phi(1)
+
+    model = jchb.local_model(term, shape=100, couplings=0.2j)
+    found = smaller(model.with_couplings(coupling=0.3j), 32)
+    assert found.shape == (24,) and found.couplings == 0.3j
+    assert smaller(jchb.u1_gauge((8, 8), 1j), 32).symmetry.angles == (8, 4)
+    assert smaller(jchb.local_model(lambda p, c: term(p, 1j / p.shape[0]), shape=100), 32) is None
+    mass = 2.0
+    assert smaller(model, 32) is None
