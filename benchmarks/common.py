@@ -1,10 +1,14 @@
 """What the benchmarks share. Each prints Markdown tables, and exits with 1 on a missed target."""
 
+import json
 import os
 import platform
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -24,6 +28,15 @@ def configure(cores: int | None = None) -> None:
 
 def sample(sampler: Any, seed: int = 0, **options: Any) -> jchb.Result:
     return jchb.sample(jax.random.key(seed), sampler, progress=False, **options)
+
+
+def in_c(source: str, *arguments: Any) -> Any:
+    """Compile and run a baseline from this folder. It prints JSON."""
+    with tempfile.TemporaryDirectory() as folder:
+        program, flags = Path(folder, "baseline"), ["-O3", "-march=native", "-fcx-limited-range"]
+        path = Path(__file__).with_name(source)
+        subprocess.run(["cc", *flags, path, "-o", program, "-lm"], check=True)
+        return json.loads(subprocess.check_output([program, *map(str, arguments)]))
 
 
 def seconds_of(call: Callable[[], Any]) -> float:

@@ -1,15 +1,11 @@
 """Cost = (error of Re O1)² × CPU seconds of sampling, at β = 0.5i, for every method on one core."""
 
-import json
 import math
-import subprocess
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
-from common import conclude, configure, label, sample, seconds_of, table
+from common import conclude, configure, in_c, label, sample, seconds_of, table
 
 import jchb
 from jchb import samplers
@@ -19,12 +15,7 @@ UPDATES = {"heat bath": 2e8, "Langevin": 3e7, "reweighting": 3e7, "paper's updat
 
 
 def baseline(shape: tuple[int, ...]) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        program, source = Path(folder, "langevin"), Path(__file__).with_name("langevin.c")
-        flags = ["-O3", "-march=native", "-fcx-limited-range"]
-        subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
-        arguments = shape[0], len(shape), 0.5, 0.005, 4e6 / math.prod(shape)
-        return json.loads(subprocess.check_output([program, *map(str, arguments)]))
+    return in_c("langevin.c", shape[0], len(shape), 0.5, 0.005, 4e6 / math.prod(shape))
 
 
 def papers_seconds_per_sweep(model: jchb.Model, fields: Any) -> float:

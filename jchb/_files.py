@@ -1,26 +1,32 @@
-"""Write a set of arrays so that a reader sees the old file or the new one, never a part."""
+"""Write a file so that a reader sees the old one or the new one, never a part."""
 
 import contextlib
 import glob
 import os
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 _STALE_SECONDS = 600
 
 
-def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
-        raise TypeError("only arrays of numbers can be stored")
+def cache_folder() -> Path:
+    if os.environ.get("JCHB_CACHE_DIR"):
+        return Path(os.environ["JCHB_CACHE_DIR"])
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jchb"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
     path = path.resolve()  # replace a link's target, not the link
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.partial")
     try:
         with open(partial, "xb") as file:
-            np.savez(file, **arrays)  # type: ignore[arg-type]
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
@@ -31,6 +37,13 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
         with contextlib.suppress(OSError):
             if time.time() - stale.stat().st_mtime > _STALE_SECONDS:
                 stale.unlink()
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+        raise TypeError("only arrays of numbers can be stored")
+    with replacing(path) as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:

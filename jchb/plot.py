@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jchb._inputs import as_choice
+from jchb.analysis.estimates import Estimate
+from jchb.analysis.propagation import Function
 from jchb.analysis.result import Result
 from jchb.models.base import Model
 from jchb.models.profile import profile
@@ -17,7 +19,7 @@ from jchb.samplers.heat_bath.table import on_site_potential, resolving_grid
 from jchb.samplers.heat_bath.tether import anchored
 from jchb.studies.scan import Scan
 
-__all__ = ["branches", "clouds", "history", "representation", "scan", "sources"]
+__all__ = ["array", "branches", "clouds", "history", "representation", "scan", "sources"]
 
 
 def _axes(ax: Any, x: str, y: str) -> Any:
@@ -44,8 +46,28 @@ def _part(part: str, name: str) -> tuple[Callable[[Any], Any], str]:
 
 def _scalar(result: Result, name: str) -> Any:
     if np.ndim(result[name].mean):
-        raise ValueError(f"{name} is an array: plot result[{name!r}].mean and .error directly")
+        raise ValueError(f"{name} is an array: draw it with jchb.plot.array")
     return result[name]
+
+
+def _estimate(source: Any, what: str | Function) -> tuple[Estimate, str]:
+    """An observable, or a function of the means, with its label."""
+    if callable(what):
+        return source.derive(what), getattr(what, "__name__", "f").replace("<lambda>", "f")
+    return source[what], what
+
+
+def _points(ax: Any, x: Any, y: Any, errors: Any, style: str, **options: Any) -> None:
+    """A point that can have no error bar is a grey cross, and does not set the axes' range."""
+    barred = np.isfinite(errors)
+    if barred.any():
+        ax.errorbar(x[barred], y[barred], errors[barred], fmt=style, capsize=2, **options)
+    if not barred.all():
+        label = None if "no error bar" in ax.get_legend_handles_labels()[1] else "no error bar"
+        (crosses,) = ax.plot([], [], "x", color="0.6", label=label)
+        crosses.set_data(x[~barred], y[~barred])
+        ax.update_datalim(np.stack([x, y], axis=1), updatey=not barred.any())
+        ax.autoscale_view()
 
 
 def representation(built: Representation, *, variable: int = 0, ax: Any = None) -> Any:
@@ -125,19 +147,66 @@ def history(result: Result, name: str, *, part: str = "real", ax: Any = None) ->
     return ax
 
 
+def array(
+    result: Result,
+    name: str | Function,
+    *,
+    part: str = "real",
+    exact: Any = None,
+    log: bool = False,
+    ax: Any = None,
+) -> Any:
+    """An array observable against its index, with errors, and `exact` values as a line.
+
+    `name` may be a function of the means, as for `Result.derive`. A matrix has a curve for each
+    row. With `log`, the sizes are drawn on a logarithmic axis.
+    """
+    found, name = _estimate(result, name)
+    pick, label = _part(part, name)
+    if np.ndim(found.mean) not in (1, 2):
+        raise ValueError(
+            f"{name} has shape {np.shape(found.mean)}, and this draws a vector or a matrix; pass "
+            "a function of the means that picks one"
+        )
+    if exact is not None and np.shape(exact) != found.mean.shape:
+        raise ValueError(f"exact has shape {np.shape(exact)}, and {name} {found.mean.shape}")
+    size = abs if log else np.asarray
+    ax, x = _axes(ax, "index", f"|{label}|" if log else label), np.arange(found.mean.shape[-1])
+    if exact is not None:
+        ax.plot(x, size(pick(np.asarray(exact))).T, "k", linewidth=1)[0].set_label("exact")
+    rows = zip(*map(np.atleast_2d, (size(pick(found.mean)), pick(found.error))), strict=True)
+    for row, (means, errors) in enumerate(rows):
+        text = f"row {row}, " * (found.mean.ndim == 2) + f"verdict: {result.verdict}"
+        _points(
+            ax, x, means, errors, "o", mfc=None if result.verdict == "ok" else "none", label=text
+        )
+    if log:
+        ax.set_yscale("log")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
+
+
 def scan(
     runs: Scan,
-    name: str,
+    name: str | Function,
     *,
     part: str = "real",
     exact: Callable[[Any], Any] | None = None,
     ax: Any = None,
 ) -> Any:
-    """An observable against the scanned β, with `exact(β)` as a curve, marked by verdict."""
-    pick, label = _part(part, name)
-    values = runs.values.astype(complex)
-    along, axis = _part("real" if np.ptp(values.real) >= np.ptp(values.imag) else "imag", "β")
-    ax, means, errors = _axes(ax, axis, label), pick(runs[name].mean), pick(runs[name].error)
+    """An observable, or a function of the means, against the scanned value, marked by verdict.
+
+    `exact(value)` is drawn as a curve.
+    """
+    found, name = _estimate(runs, name)
+    if found.mean.ndim != 1:
+        raise ValueError(f"{name} is an array: pass a function of the means that picks an element")
+    (pick, label), values = _part(part, name), runs.values.astype(complex)
+    coupling = {"beta": "β", "mu": "μ"}.get(runs.coupling or "", runs.coupling or "value")
+    along, axis = _part("real" if np.ptp(values.real) >= np.ptp(values.imag) else "imag", coupling)
+    ax = _axes(ax, axis if values.imag.any() else coupling, label)
+    means, errors = pick(found.mean), pick(found.error)
     if exact is not None:
         ordered = values[np.argsort(along(values))]
         fine = np.interp(np.linspace(0, len(values) - 1, 60), np.arange(len(values)), ordered)
@@ -151,15 +220,8 @@ def scan(
     for verdict, style in {"ok": "C0o", "suspect": "C1s", "failed": "C3X"}.items():
         chosen = np.array(runs.verdicts) == verdict
         if chosen.any():
-            face = None if verdict == "ok" else "none"
-            ax.errorbar(
-                along(values[chosen]),
-                means[chosen],
-                errors[chosen],
-                fmt=style,
-                mfc=face,
-                label=verdict,
-            )
+            points = along(values[chosen]), means[chosen], errors[chosen]
+            _points(ax, *points, style, mfc=None if verdict == "ok" else "none", label=verdict)
     ax.legend()
     return ax
 

@@ -65,3 +65,19 @@ def test_sources_shows_the_known_zero_of_the_norm(ax, model, result):
     visited, zeros = (line.get_xydata() for line in ax.lines)
     assert len(visited) == 400
     np.testing.assert_allclose(sorted(zeros[:, 1]), [-4.6009, 4.6009], atol=1e-4)
+
+
+def test_an_array_is_drawn_with_its_errors_and_crosses_where_there_are_none(ax, model):
+    def correlator(phi):
+        return jnp.stack([jnp.mean(phi * jnp.roll(phi, n)) for n in range(0, 12, 2)])
+
+    result = run(jchb.heat_bath(model), sweeps=1000, observables={"C$": correlator})
+    found = result["C$"]
+    jchb.plot.array(result, "C$", exact=np.zeros(6), ax=ax)
+    bars = np.array(ax.containers[0].lines[2][0].get_segments())[..., 1]
+    np.testing.assert_allclose(bars.T, [(found.mean + n * found.error).real for n in (-1, 1)])
+    with pytest.warns(UserWarning, match="No error bar"):
+        jchb.plot.array(result, lambda m: 1 / m["C$"], log=True, ax=ax)
+    assert 5 in ax.lines[-1].get_xdata() and 0 not in ax.lines[-1].get_xdata()
+    with pytest.raises(ValueError, match="a vector or a matrix"):
+        jchb.plot.array(result, "O1", ax=ax)

@@ -10,23 +10,26 @@ WARMUP = 200
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """With the "mixed" start, even chains start hot and odd ones cold."""
+    """With the "mixed" start, even chains start hot and odd ones cold; "given" takes `fields`."""
 
     chains: int
     sweeps: int
     warmup: int
     start: str
+    fields: Any = dataclasses.field(default=None, compare=False)
 
     def hot(self, chain: Any) -> Any:
         return chain % 2 == 0 if self.start == "mixed" else (chain >= 0) == (self.start == "hot")
 
 
-def checked_effort(chains: Any, sweeps: Any, warmup: Any, start: str = "mixed") -> Effort:
+def checked_effort(chains: Any, sweeps: Any, warmup: Any, start: Any = "mixed") -> Effort:
+    named = start is None or isinstance(start, str)
     effort = Effort(
         as_count(chains, "chains"),
         as_count(sweeps, "sweeps"),
         as_count(warmup, "warmup", least=0),
-        as_choice("start", start, ("mixed", "hot", "cold")),
+        as_choice("start", start, ("mixed", "hot", "cold")) if named else "given",
+        None if named else start,
     )
     if effort.sweeps + effort.warmup >= 2**32 - 1:
         raise ValueError("sweeps are numbered in 32 bits: use more chains and under 4·10⁹ sweeps")

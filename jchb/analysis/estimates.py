@@ -19,7 +19,8 @@ class Estimate:
 
     `tau` (the integrated autocorrelation time in sweeps, ½ if there is none), `effective_samples`
     and `rhat` are for the worse of the two parts. `history` has a value for each chain and bin,
-    with weights and control variates folded in, so that its plain average is `mean`.
+    with weights and control variates folded in, so that its plain average is `mean`. `reasons`
+    are the doubts about one that was derived.
     """
 
     mean: Any
@@ -28,6 +29,7 @@ class Estimate:
     effective_samples: Any
     rhat: Any
     history: np.ndarray = dataclasses.field(repr=False)
+    reasons: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     @property
     def chain_means(self) -> np.ndarray:
@@ -38,17 +40,27 @@ class Estimate:
         index = index if isinstance(index, tuple) else (index,)
         summaries = self.mean, self.error, self.tau, self.effective_samples, self.rhat
         picked = [np.asarray(summary)[index][()] for summary in summaries]
-        return Estimate(*picked, self.history[(slice(None), slice(None), *index)])  # type: ignore[call-arg]
+        history = self.history[(slice(None), slice(None), *index)]
+        mean, error, tau, effective, rhat = picked
+        return Estimate(mean, error, tau, effective, rhat, history, reasons=self.reasons)
 
     def __str__(self) -> str:
         texts = np.vectorize(complex_with_error, otypes=[object])(self.mean, self.error)
-        return (
-            str(texts)
-            if np.ndim(self.mean) == 0
-            else np.array2string(texts, formatter={"all": str}, separator=", ")
-        )
+        if np.ndim(self.mean):
+            texts = np.array2string(texts, formatter={"all": str}, separator=", ")
+        return "\n- ".join([str(texts), *self.reasons])
 
     __repr__ = __str__
+
+
+def stacked(estimates: Sequence[Estimate], reasons: Sequence[str] = ()) -> Estimate:
+    """Along a new first axis. If the runs differ in length, a history has each chain's mean."""
+    histories = [one.history for one in estimates]
+    if len({history.shape for history in histories}) > 1:
+        histories = [history.mean(axis=1, keepdims=True) for history in histories]
+    names = "mean", "error", "tau", "effective_samples", "rhat"
+    summaries = {name: np.stack([getattr(one, name) for one in estimates]) for name in names}
+    return Estimate(**summaries, history=np.stack(histories, axis=2), reasons=tuple(reasons))
 
 
 def with_error(value: float, error: float) -> str:
@@ -86,7 +98,7 @@ def parts(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, complex).view(float)
 
 
-def _joined(values: np.ndarray) -> np.ndarray:
+def joined(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, float).view(complex)
 
 
@@ -104,7 +116,7 @@ def from_history(history: np.ndarray) -> Estimate:
         error = errors.mean_error(parts(history.reshape(*history.shape[:2], -1))).error
     mean = history.mean(axis=(0, 1))
     blank = np.full(np.shape(mean), np.nan)[()]
-    return Estimate(mean, _joined(error).reshape(np.shape(mean))[()], blank, blank, blank, history)
+    return Estimate(mean, joined(error).reshape(np.shape(mean))[()], blank, blank, blank, history)
 
 
 def _ratios(layout: Layout, sums: np.ndarray) -> np.ndarray:
@@ -172,7 +184,9 @@ class Analysis:
         effective = self.sweeps / (2 * np.maximum(tau, 0.5)) * overlap
         effective = np.minimum(effective, (~self.frozen).sum() * tally.sweeps + self.frozen.sum())
         rhat = _worse(errors.split_rhat(summed, variance))
-        self.plain = self._estimate(history, (tau, effective, rhat))
+        self.plain = Estimate(
+            history.mean(axis=(0, 1)), self.error_of(history), tau, effective, rhat, history
+        )
 
     def _vanishing(self, residuals: Sequence[str]) -> np.ndarray:
         """Which columns are residuals, their derivatives, or checks."""
@@ -184,12 +198,11 @@ class Analysis:
 
     def averaged(self, sums: np.ndarray) -> np.ndarray:
         """Pseudo-values of the average per sweep of (chains, bins, columns) sums."""
-        stacked = np.concatenate([self.counts[..., None], sums], axis=-1)
-        return errors.jackknife(lambda total: total[..., 1:] / total[..., :1], stacked)
+        counted = np.concatenate([self.counts[..., None], sums], axis=-1)
+        return errors.jackknife(lambda total: total[..., 1:] / total[..., :1], counted)
 
-    def _estimate(self, history: np.ndarray, summaries: tuple[np.ndarray, ...]) -> Estimate:
-        error = errors.mean_error(parts(history), self.least_time).error
-        return Estimate(history.mean(axis=(0, 1)), _joined(error), *summaries, history)  # type: ignore[call-arg]
+    def error_of(self, history: np.ndarray) -> np.ndarray:
+        return joined(errors.mean_error(parts(history), self.least_time).error)
 
     def columns(self, order: int = 0) -> dict[str, np.ndarray]:
         """Where each observable, or its derivative, is among all the columns."""
@@ -225,8 +238,8 @@ class Analysis:
         error = np.hypot(error, np.repeat(self._floor(others), 2))
         helps = error < 0.9 * parts(plain.error[others])
         history, total = plain.history.copy(), plain.error.copy()
-        history[..., others] = _joined(np.where(helps, after, before))
-        total[others] = _joined(np.where(helps, error, parts(plain.error[others])))
+        history[..., others] = joined(np.where(helps, after, before))
+        total[others] = joined(np.where(helps, error, parts(plain.error[others])))
         return dataclasses.replace(
             plain, mean=history.mean(axis=(0, 1)), error=total, history=history
         )

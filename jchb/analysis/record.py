@@ -32,7 +32,8 @@ class Record:
     @property
     def effort(self) -> Effort:
         setup = self.setup
-        return Effort(setup["chains"], self.tally.sweeps, setup["warmup"], setup["start"])
+        start = "given" if isinstance(setup["start"], dict) else setup["start"]
+        return Effort(setup["chains"], self.tally.sweeps, setup["warmup"], start)
 
 
 def layout_of(setup: dict[str, Any]) -> Layout:

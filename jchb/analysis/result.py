@@ -1,14 +1,17 @@
 """The result of a run: estimates by name, and a verdict on them."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jchb._inputs import as_choice, as_count, as_positive, unknown_name
-from jchb.analysis import attempts, export, report
+from jchb._text import warn
+from jchb.analysis import attempts, export, report, starts
 from jchb.analysis.estimates import Estimate
 from jchb.analysis.evidence import Evidence
+from jchb.analysis.propagation import Function, propagated
 from jchb.analysis.record import Record, pair
 from jchb.analysis.verdict import judge, overall
 from jchb.samplers.checks import Finding
@@ -26,7 +29,7 @@ class Result(Mapping[str, Estimate]):
 
     Attributes:
         verdict: "ok", "suspect" or "failed".
-        reasons: why it is not "ok", and what to try.
+        reasons: why it is not "ok", and what to try; also if equal starts have weakened an "ok".
         plain: the estimates without control variates.
         path: which update ran, such as "table"; `settings` has the rest.
         skipped_fraction, softened_fraction: of the heat bath's updates.
@@ -61,7 +64,7 @@ class Result(Mapping[str, Estimate]):
                 "part of an average: quote the full result beside this one."
             )))  # fmt: skip
         self.verdict = overall(self._findings)
-        self.reasons = [finding.reason for finding in self._findings]
+        self.reasons = [finding.reason for finding in self._findings] + starts.caveats(evidence)
         self._analysis, self.average_phase = evidence.analysis, evidence.phase
         columns = self._analysis.columns()
         self._estimates = {name: evidence.reported[at] for name, at in columns.items()}
@@ -77,7 +80,7 @@ class Result(Mapping[str, Estimate]):
             listed = ", ".join(evidence.residuals)
             self._notes.append(f"{listed} need not vanish here: the action has a jump or a cut")
         self.attempts = attempts.attempts_of(setup)
-        self._notes += attempts.lines(evidence)
+        self._notes += starts.notes(evidence) + attempts.lines(evidence)
         self._notes += [
             f"removed: chain {chain}, {sweeps} sweeps from {first}, {sigmas:.1f}σ off"
             for chain, first, sweeps, sigmas in removed
@@ -103,6 +106,22 @@ class Result(Mapping[str, Estimate]):
         return self._analysis.plain[
             self._analysis.columns(order)[as_choice("observable", name, self)]
         ]
+
+    def derive(self, function: Function) -> Estimate:
+        """A function of the means, such as `lambda m: m["m4"] / m["m2"] ** 2`, with its error.
+
+        It may return an array, and need not be holomorphic. Measured derivatives are in `m` under
+        their printed names. Where it is too nonlinear for an error bar, there is a warning and the
+        error is infinite. `tau`, `effective_samples` and `rhat` are the worst of the means read.
+        """
+        found = self._derived(function)
+        for reason in found.reasons:
+            warn(reason)
+        doubt = [f"The run's verdict is {self.verdict}."] * (self.verdict != "ok")
+        return dataclasses.replace(found, reasons=(*found.reasons, *doubt))
+
+    def _derived(self, function: Function) -> Estimate:
+        return propagated(function, self._rows(), self._analysis.least_time)
 
     def without_outliers(self, sigmas: float = 8.0, observable: str = "I1") -> "Result":
         """The paper's cut: drop the batches in which Re `observable` is `sigmas` deviations off.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jchb.analysis import attempts, errors, exposure
+from jchb.analysis import attempts, errors, exposure, starts
 from jchb.analysis.estimates import Analysis, parts
 from jchb.analysis.evidence import Evidence, both_parts
 from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding
@@ -210,8 +210,8 @@ def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
     intact = not findings
-    statistical = (_residuals, mixing, _tails, _vanishing, _observables) if intact else ()
-    for check in (_phase, *statistical, _singularities):
+    statistical = _residuals, mixing, starts.findings, _tails, _vanishing, _observables
+    for check in (_phase, *statistical * intact, _singularities):
         findings.extend(check(evidence))
     for examiner in evidence.examiners:
         findings.extend(examiner.findings(evidence, intact))

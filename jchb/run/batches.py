@@ -52,8 +52,8 @@ class Batch:
         shared = tuple(None if on else each[0] for *each, on in leaves)
         structure = jax.tree.structure(jobs[0][:2])
         self.chains = fleet.place(Chains(np.concatenate(streams), shared, own, structure))  # type: ignore[arg-type]
-        hot = np.tile(effort.hot(numbers), len(jobs))
-        self.states = fleets.start(fleet.mesh, self.chains, fleet.spread(hot))
+        starts = [effort.hot(numbers) if effort.fields is None else effort.fields] * len(jobs)
+        self.states = fleets.start(fleet.mesh, self.chains, fleet.spread(np.concatenate(starts)))
         if self.stored[0].states:
             stored = map(np.concatenate, zip(*(one.states for one in self.stored), strict=True))
             self.states = fleet.spread(jax.tree.unflatten(jax.tree.structure(self.states), stored))

@@ -15,6 +15,7 @@ from jax import Array
 from jchb._arrays import complex_dtype, pytree, static
 from jchb._random import child_key, threefry, uniform
 from jchb.run.meter import Meter
+from jchb.run.starts import state_at
 from jchb.samplers.base import Info, Snapshot, Stepper
 
 _START = np.uint32(2**32 - 1)  # the "sweep" whose key makes the initial field
@@ -53,7 +54,13 @@ class Chain:
     def start(self, hot: Array) -> Any:
         key = child_key(self.words, _START)
         both = self.sampler.init(key, start="hot"), self.sampler.init(key, start="cold")
-        state = jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both)
+        return self._typed(key, jax.tree.map(lambda a, b: jnp.where(hot, a, b), *both))
+
+    def start_at(self, field: Array) -> Any:
+        key = child_key(self.words, _START)
+        return self._typed(key, state_at(self.sampler, key, field))
+
+    def _typed(self, key: Array, state: Any) -> Any:
         if "typed_states" in vars(type(self.sampler)) and self.sampler.typed_states:
             return state
         # A real start, or a Python number, takes the type that a sweep gives it.

@@ -12,7 +12,9 @@ from jchb.analysis.effort import Effort
 from jchb.analysis.layout import Layout
 from jchb.analysis.record import Record, pair
 from jchb.analysis.result import Result
+from jchb.models.base import Model
 from jchb.models.reading import generic
+from jchb.run import starts
 from jchb.run.meter import Meter
 from jchb.run.observables import fingerprint, not_holomorphic, users_observables
 from jchb.run.watch import describe_singular
@@ -33,6 +35,19 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def describe_model(model: Model) -> dict[str, Any]:
+    couplings = jax.device_get(model.named_couplings())
+    return {
+        "name": model.name,
+        "shape": list(model.shape),
+        "domain": str(model.domain),
+        "components": list(model.components),
+        "couplings": {name: pair(value) for name, value in couplings.items()},
+        "residuals": list(model.residuals),
+        "fingerprint": pair(model.fingerprint),
+    }
+
+
 def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> dict[str, Any]:
     """What was run, as JSON. Two runs with the same description and key are the same run."""
     model, settings = sampler.model, _plain(sampler.settings())
@@ -42,17 +57,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     users, couplings = users_observables(model, meter.extras), generic(model.couplings, 0)
     spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
     return {
-        "model": {
-            "name": model.name,
-            "shape": list(model.shape),
-            "domain": str(model.domain),
-            "components": list(model.components),
-            "couplings": {
-                name: pair(value) for name, value in jax.device_get(model.named_couplings()).items()
-            },
-            "residuals": list(model.residuals),
-            "fingerprint": pair(model.fingerprint),
-        },
+        "model": describe_model(model),
         "sampler": settings,
         "observables": {name: pair(fingerprint(f, model)) for name, f in meter.extras},
         "signatures": {
@@ -70,7 +75,9 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "wrt": meter.label,
         "chains": effort.chains,
         "warmup": effort.warmup,
-        "start": effort.start,
+        "start": effort.start
+        if effort.fields is None
+        else starts.described(effort.fields, sampler),
         "precision": real_dtype().name,
     }
 

@@ -104,11 +104,13 @@ def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: An
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def start(mesh: Mesh, chains: Chains, hot: Array) -> Any:
-    def local(chains: Chains, hot: Array) -> Any:
-        return chains.map(Chain.start, hot)
+def start(mesh: Mesh, chains: Chains, each: Array) -> Any:
+    """`each` says for each chain whether it starts hot, or is its field."""
 
-    return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, hot)
+    def local(chains: Chains, each: Array) -> Any:
+        return chains.map(Chain.start if each.dtype == bool else Chain.start_at, each)
+
+    return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
 
 
 @functools.lru_cache(maxsize=64)

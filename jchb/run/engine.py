@@ -19,7 +19,7 @@ from jchb.analysis.effort import Effort
 from jchb.analysis.record import Record
 from jchb.analysis.tally import MOST_BINS, empty_tally
 from jchb.models.base import Model
-from jchb.run import signals
+from jchb.run import signals, starts
 from jchb.run.batches import Job, batched
 from jchb.run.checkpoints import Checkpoint, resumed
 from jchb.run.describing import describe, with_findings, with_truncation
@@ -173,6 +173,9 @@ def run(
     devices = None if devices is None else list(devices)
     fleet = Fleet(len(samplers) * effort.chains, devices)
     require_room(samplers[0].model, effort, fleet, 1, every)
+    for sampler in samplers if effort.fields is not None else ():
+        effort = dataclasses.replace(effort, fields=starts.checked_fields(effort, sampler.model))
+        starts.require_startable(sampler)
     with contextlib.ExitStack() as stack:
         with signals.preemptible():
             file = stack.enter_context(Checkpoint(checkpoint, values, fleet))

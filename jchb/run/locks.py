@@ -60,3 +60,19 @@ def locked(path: Path) -> Iterator[None]:
             with contextlib.suppress(OSError):
                 lock.unlink()
             os.close(descriptor)
+
+
+def held(path: Path) -> bool:
+    """Whether a job is writing `path` now."""
+    path = path.resolve()
+    try:
+        descriptor = os.open(path.with_name(f".{path.name}.lock"), os.O_RDONLY)
+    except OSError:
+        return False
+    try:
+        _take(descriptor)
+    except OSError as error:
+        return error.errno in (errno.EAGAIN, errno.EACCES)
+    finally:
+        os.close(descriptor)
+    return False

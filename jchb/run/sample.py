@@ -23,7 +23,7 @@ def sample(
     chains: int = 20,
     sweeps: int = 10_000,
     warmup: int = WARMUP,
-    start: str = "mixed",
+    start: Any = "mixed",
     observables: Mapping[str, Observable] | None = None,
     derivatives: int = 0,
     wrt: str = "beta",
@@ -38,6 +38,8 @@ def sample(
     Args:
         sweeps: measured sweeps for each chain; `warmup` more come first.
         start: "hot", "cold", or "mixed" for half of each, which lets the verdict compare them.
+            Or one field, or one for each chain, such as `result.fields`; reweighting takes the
+            real part.
         observables: further holomorphic functions of the field, by name; scalars or arrays.
         derivatives: 1 or 2, to measure derivatives in the coupling `wrt` too.
         keep_every: store every so many configurations. Otherwise memory does not grow with sweeps.

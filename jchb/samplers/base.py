@@ -33,7 +33,8 @@ class Info(NamedTuple):
 class Sampler(Protocol):
     """A pytree with a model and two pure functions. `jchb.sample` runs anything of this form.
 
-    It may also have `findings(result)`, which yields a `Finding` for each fault that it sees.
+    It may also have `findings(result)`, which yields a `Finding` for each fault that it sees,
+    and `init_at(key, field)`, if more of its state than `field` depends on the field.
     """
 
     @property

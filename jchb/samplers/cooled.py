@@ -31,6 +31,8 @@ _PASSED_ON = (
     "residual_gain",
     "draws_conditionals",
     "advice",
+    "profile",
+    "init_at",
     "findings",
     "truncation_bias",
 )

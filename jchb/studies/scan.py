@@ -8,9 +8,12 @@ import numpy as np
 from jax import Array
 
 from jchb._random import chain_words, key_words
-from jchb.analysis import report
+from jchb._text import warn
+from jchb.analysis import columns, report
 from jchb.analysis.effort import WARMUP, checked_effort
-from jchb.analysis.estimates import Estimate
+from jchb.analysis.estimates import Estimate, stacked
+from jchb.analysis.propagation import Function
+from jchb.analysis.record import pair
 from jchb.analysis.result import Result
 from jchb.run import engine
 from jchb.run.devices import Fleet
@@ -35,10 +38,57 @@ class Scan:
     def interrupted(self) -> bool:
         return any(result.interrupted for result in self.results)
 
+    @property
+    def coupling(self) -> str | None:
+        """The name of the coupling that takes the values, if just one does."""
+        each = [result._record.setup["model"]["couplings"] for result in self.results]
+        wanted = np.array(pair(self.values))
+
+        def takes(name: str) -> bool:
+            found = [one.get(name) for one in each]
+            scalar = all(np.shape(one) == (2,) for one in found)
+            return scalar and np.allclose(found, wanted, 1e-6, 0)
+
+        names = list(filter(takes, each[0]))
+        return names[0] if len(names) == 1 else None
+
     def __getitem__(self, name: str) -> Estimate:
-        fields = (dataclasses.astuple(result[name]) for result in self.results)
-        *summaries, histories = zip(*fields, strict=True)
-        return Estimate(*map(np.stack, summaries), np.stack(histories, axis=2))  # type: ignore[call-arg]
+        return stacked([result[name] for result in self.results])
+
+    def derive(self, function: Function) -> Estimate:
+        """`Result.derive` at each value: the function sees the means of one run at a time."""
+        each, reasons = [result._derived(function) for result in self.results], []
+        for value, one, verdict in zip(self.values, each, self.verdicts, strict=True):
+            at = f"At {report.short_complex(complex(value))}: "
+            for reason in one.reasons:
+                warn(at + reason)
+            doubt = [f"The run's verdict is {verdict}."] * (verdict != "ok")
+            reasons += [at + reason for reason in (*one.reasons, *doubt)]
+        return stacked(each, reasons)
+
+    def table(self, **derived: Function) -> np.ndarray:
+        """A structured array with a row for each value, for `pandas.DataFrame` or `numpy.savetxt`.
+
+        Its columns are `value_real` and `value_imag`; `ok`, which is 1 or 0; and for each
+        observable, and each function in `derived`, `name_real`, `name_real_error`, `name_imag` and
+        `name_imag_error`. An element of an array is named like `name[2]`.
+        """
+        first = [("value_real", self.values.real + 0.0), ("value_imag", self.values.imag + 0.0)]
+        ok = [int(verdict == "ok") for verdict in self.verdicts]
+        measured = {name: self[name] for name in self.results[0]}
+        further = {name: self.derive(function) for name, function in derived.items()}
+        rest = *columns.of_estimates(measured), *columns.of_estimates(further)
+        return columns.as_table([*first, ("ok", ok), *rest])
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `jchb scan --json` prints."""
+        return {
+            "coupling": self.coupling,
+            "values": pair(self.values),
+            "verdicts": self.verdicts,
+            "interrupted": self.interrupted,
+            "results": [result.to_dict() for result in self.results],
+        }
 
     def __repr__(self) -> str:
         names = [name for name, one in self.results[0].items() if np.ndim(one.mean) == 0][:2]
@@ -47,7 +97,9 @@ class Scan:
             (report.short_complex(complex(value)), *(str(result[n]) for n in names), result.verdict)
             for value, result in zip(self.values, self.results, strict=True)
         ]
-        return "\n".join(report.aligned([("value", *names, "verdict"), *rows]) + cut)
+        return "\n".join(
+            report.aligned([(self.coupling or "value", *names, "verdict"), *rows]) + cut
+        )
 
 
 def scan(
@@ -58,6 +110,7 @@ def scan(
     chains: int = 20,
     sweeps: int = 10_000,
     warmup: int = WARMUP,
+    start: Any = "mixed",
     observables: Mapping[str, Observable] | None = None,
     checkpoint: PathLike | None = None,
     checkpoint_seconds: float = 30.0,
@@ -70,7 +123,7 @@ def scan(
     so after Ctrl-C each has the same number of sweeps.
     """
     effort, words, values = (
-        checked_effort(chains, sweeps, warmup),
+        checked_effort(chains, sweeps, warmup, start),
         key_words(key),
         np.asarray(values),
     )

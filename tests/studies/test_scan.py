@@ -97,3 +97,30 @@ def test_log_z_along_a_bent_path():
     found = jchb.integrate_log_z(KEY, ring, [0.3, 0.3 + 0.6j], nodes=4, sweeps=2000)
     assert_agrees(found, complex(jchb.exact.log_z(jchb.phi4(20, 0.3 + 0.6j))), 2e-3)
     assert found.verdict == "ok", found.reasons
+
+
+def test_a_scan_gives_derived_quantities_and_a_table(tmp_path):
+    import pandas
+
+    def ratio(m):
+        return m["O1"] / m["phi2"]
+
+    def make(quadratic):
+        return jchb.reweighting(jchb.phi4(6, 0.3j, quadratic=quadratic))
+
+    ends = {"value": lambda phi: phi[0] ** 2, "ends": lambda phi: phi[:2] ** 2}
+    runs = jchb.scan(KEY, make, [0.5, 2], sweeps=2000, observables=ends)
+    exact = [ratio(jchb.exact.expectations(make(value).model)) for value in runs.values]
+    assert_agrees(runs.derive(ratio), np.array(exact), 2e-3)
+    table = runs.table(ratio=ratio)
+    np.savetxt(tmp_path / "scan.txt", table)
+    frame = pandas.DataFrame(table)
+    np.testing.assert_array_equal(np.loadtxt(tmp_path / "scan.txt"), frame.to_numpy())
+    assert (runs.coupling, list(frame["value_real"]), list(frame["ok"])) == (
+        "quadratic",
+        [0.5, 2],
+        [1, 1],
+    )
+    np.testing.assert_array_equal(frame["value_real_"], runs["value"].mean.real)
+    np.testing.assert_array_equal(frame["ends[1]_imag_error"], runs["ends"].error[:, 1].imag)
+    np.testing.assert_array_equal(frame["ratio_real"], runs.derive(ratio).mean.real)

@@ -4,10 +4,9 @@ import collections
 import contextlib
 import os
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from jchb._files import read_arrays, write_arrays
+from jchb._files import cache_folder, read_arrays, write_arrays
 from jchb._progress import shown
 from jchb._version import __version__
 from jchb.samplers.heat_bath.alias import Arrays
@@ -17,27 +16,23 @@ _LARGEST, _MOST_IN_MEMORY, _MOST_ON_DISK = 2**26, 16, 64
 _recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
 
 
-def _folder() -> Path:
-    if os.environ.get("JCHB_CACHE_DIR"):
-        return Path(os.environ["JCHB_CACHE_DIR"])
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jchb"
-
-
 def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = None) -> Arrays:
     if name in _recent:
         _recent.move_to_end(name)
         return _recent[name]
     filename, table = f"table-{__version__}-{_REVISION}-{name}.npz", {}
     with contextlib.suppress(Exception):
-        table = read_arrays(_folder() / filename)
+        table = read_arrays(cache_folder() / filename)
     if set(table) != {"cuts", "atoms", "outcomes"}:
         table = build(lambda cells: shown(progress, 0, cells, "table cells"))
         if table["atoms"].nbytes > _LARGEST:
             return table
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home
-            _folder().mkdir(parents=True, exist_ok=True)
-            write_arrays(_folder() / filename, table)
-            for old in sorted(_folder().glob("table-*.npz"), key=os.path.getmtime)[:-_MOST_ON_DISK]:
+            cache_folder().mkdir(parents=True, exist_ok=True)
+            write_arrays(cache_folder() / filename, table)
+            for old in sorted(cache_folder().glob("table-*.npz"), key=os.path.getmtime)[
+                :-_MOST_ON_DISK
+            ]:
                 old.unlink()
     _recent[name] = table
     if len(_recent) > _MOST_IN_MEMORY:

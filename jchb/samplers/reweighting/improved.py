@@ -109,6 +109,11 @@ class Improved:
         position = poison(position, self.valid)
         return ImprovedState(self.on_contour(position), position)
 
+    def init_at(self, key: Array, field: Array) -> ImprovedState:
+        """At the real part of the field, along the contour."""
+        position = poison(self.model.straightened(field).real, self.valid)
+        return ImprovedState(self.on_contour(position), position)
+
     @sweep_method
     def step(self, key: Array, state: Any) -> tuple[ImprovedState, Info]:
         loop = self.stepper()

@@ -56,9 +56,13 @@ def _integrated(key: Array, model: Model) -> Made:
     return reweighting(model, integrate=True), "jchb.reweighting(model, integrate=True)"
 
 
+def tabled(model: Model) -> bool:
+    """Whether integrated sites have a table. Quadrature is many times slower."""
+    return model.local and model.conditional != "general" and model.width == 1
+
+
 def _contour(key: Array, model: Model) -> Made:
-    """With integrated sites where those have a table; quadrature would make the fit too slow."""
-    integrate = model.local and model.conditional != "general" and model.width == 1
+    integrate = tabled(model)
     with warnings.catch_warnings(record=True, action="always") as said:
         found = fit_contour(key, model, integrate=integrate, progress=False)
     if any(str(one.message).startswith("interrupted") for one in said):
@@ -75,3 +79,9 @@ LANGEVIN = Method("Langevin", _langevin, False, 1.6)
 FINE_LANGEVIN = Method("Langevin, finer step", _fine_langevin, False, 0.1)
 CONTOUR = Method("reweighting on a contour", _contour, True, 4.0)
 METHODS = HEAT_BATH, PLAIN, INTEGRATED, LANGEVIN, FINE_LANGEVIN, CONTOUR
+
+
+def in_order(model: Model) -> list[Method]:
+    """Where the weight has zeros the drift has poles, and Langevin is the last hope."""
+    last = (LANGEVIN, FINE_LANGEVIN) if model.singular else ()
+    return sorted(METHODS, key=lambda method: method in last)

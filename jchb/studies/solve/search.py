@@ -56,6 +56,7 @@ class Search:
         self.exact: Reference | None = None
         self.smaller: Smaller | None = None
         self.compared: dict[str, str] = {}
+        self.confirmed = set[str]()  # the methods that have had a longer pilot
 
     def plan(self, pilot: Pilot) -> Plan:
         return pilot.plan(self.clock.left, self.wanted)
@@ -88,13 +89,19 @@ class Search:
             if not self.plan(plain).grade and phase and abs(phase.mean) > _LARGE_PHASE:
                 return "not tried: the phase is large already"
         # An unbiased method may serve to check the best one.
-        checks = method in (methods.PLAIN, methods.INTEGRATED) and not (
-            best.method.unbiased or self.reference(best)
+        quick = method == methods.PLAIN or (
+            method == methods.INTEGRATED and methods.tabled(self.model)
         )
+        checks = quick and not (best.method.unbiased or self.reference(best))
+        # A complex sampler whose pilot was only short gets its longer one first.
+        short = plan.grade in (1, 3) and not (best.doubts or best.evidence.phase)
+        if short and not checks and best.method.name not in self.confirmed:
+            return "not tried: another needed the time"
         content = not (plan.grade or plan.cut or checks or (self.wanted and plan.error > 1))
         if content and self.wanted and plan.seconds < 2 * cost:
             return "not tried: another would be done before this had compiled"
         share = _HOPE if plan.grade else _CONTENT if content else (_CONTENT + _HOPE) / 2
+        share = 1 if plan.grade > 1 else share  # there is nothing to lose
         return (
             "not tried: no time" if self.clock.spent + cost > share * self.clock.seconds else None
         )
@@ -137,7 +144,7 @@ class Search:
 
     def choose(self) -> tuple[Plan, Pilot]:
         """The choice rests on pilots alone, and so does the length of the run."""
-        waiting, confirmed = list(methods.METHODS), set[str]()
+        waiting = methods.in_order(self.model)
         self._try(waiting.pop(0))
         if self.clock.spent + 2 * self.unit < _CONTENT * self.clock.seconds:
             self.exact = comparison.exactly(self.model)
@@ -148,10 +155,10 @@ class Search:
                 raise ValueError(f"no method can run this model: {self.others[0].outcome}")
             plan, pilot = self.best()
             name = pilot.method.name
-            if name in confirmed:
+            if name in self.confirmed:
                 return plan, pilot
             # A longer pilot shows rarer faults, and gives a better error to plan with.
-            confirmed.add(name)
+            self.confirmed.add(name)
             seconds = min(
                 max(plan.seconds / 7, self.short * bool(plan.grade) * 3), 4 * _LONGEST_PILOT
             )
@@ -161,7 +168,7 @@ class Search:
                 self._compare(self.pilots[name])
             # If it has not held up, those that were passed over get their turn.
             passed = [one.method for one in self.others if not one.verdict]
-            waiting = [one for one in methods.METHODS if one.name in passed] * bool(
+            waiting = [one for one in methods.in_order(self.model) if one.name in passed] * bool(
                 self.best()[0].grade
             )
             self.others = [one for one in self.others if one.verdict or not waiting]
@@ -183,7 +190,7 @@ class Search:
         )
 
     def attempts(self, chosen: Pilot) -> list[Attempt]:
-        order = [one.name for one in methods.METHODS]
+        order = [one.name for one in methods.in_order(self.model)]
         tried = [one.attempt(self._outcome(one, chosen)) for one in self.pilots.values()]
         found = sorted([*tried, *self.others], key=lambda one: order.index(one.method))
         found += [self.exact.attempt] if self.exact and self.exact.attempt else []

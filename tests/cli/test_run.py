@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jchb
-from jchb.cli import _model, _parse, main
+from jchb.cli import main, models, parser
 from jchb.studies.published import ROWS
 from tests.support import python
 
@@ -72,7 +72,7 @@ def test_reweighting_with_both_remedies(capsys):
     ],
 )
 def test_any_coupling_of_any_model_can_be_set(words, shape, couplings):
-    model = _model(_parse(["run", *words.split()]))
+    model = models.family(parser.parse(["run", *words.split()]))()
     assert model.shape == shape
     for name, value in couplings.items():
         np.testing.assert_array_equal(model.coupling(name), value)

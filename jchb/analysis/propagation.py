@@ -1,0 +1,144 @@
+"""The error of a function of means, and whether the function is linear enough to have one.
+
+The function is linearised at the means and applied to their histories, which hold the weights, the
+control variates and every correlation. It is only ever called, so it may use NumPy, JAX or `abs`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jchb._inputs import unknown_name
+from jchb.analysis import errors
+from jchb.analysis.estimates import Estimate, joined, parts
+
+Function = Callable[[Mapping[str, Any]], Any]
+_STEP = 0.1  # of an error, for slopes
+_DRAWS, _BLOCKS = 96, 32
+_BENT = 0.25  # what is not linear, in errors; 1/x has this when x is 7 errors from zero
+
+
+class _Means(Mapping[str, Any]):
+    """Notes which are read. Each read is a copy, which the function may change."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self._values, self.read = values, dict[str, None]()
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise KeyError(unknown_name("observable", name, self._values))
+        self.read[name] = None
+        return np.array(self._values[name])[()]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def _numbers(returned: Any) -> np.ndarray:
+    with contextlib.suppress(ValueError):  # a ragged list
+        if (found := np.asarray(returned)).dtype.kind in "biufc" and found.size:
+            return found.astype(complex)
+    raise TypeError(f"the function must return a number or an array of numbers, not {returned!r}")
+
+
+def _linear(at: Callable[..., np.ndarray], moves: np.ndarray) -> np.ndarray:
+    """The linear response to each row of `moves`, which are fluctuations of single bins.
+
+    Slopes are taken along the directions in which the means vary together. Along one mean alone, a
+    step could pass a pole that the data never come near, as in 1/(a − b).
+    """
+    sizes = np.sqrt(np.mean(moves**2, axis=0))
+    left, spread, right = np.linalg.svd(moves / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    kept = spread > 1e-10 * spread.max(initial=0)
+    steps = (_STEP * spread[kept, None] / len(moves)) * right[kept] * sizes[None]
+    slopes = np.reshape([at(step) - at(-step) for step in steps], (len(steps), at(0).size))
+    return left[:, kept] @ slopes * (len(moves) / (2 * _STEP))
+
+
+def _resampling(chains: int, bins: int) -> np.ndarray:
+    """Rows of factors for the bins. Each makes of their fluctuations one that the mean could have.
+
+    Long stretches of a chain share a factor, which keeps their autocorrelation.
+    """
+    pieces = min(-(-_BLOCKS // chains), bins)
+    factors = np.random.default_rng(0).standard_normal((_DRAWS, chains, pieces))
+    return factors[..., np.arange(bins) * pieces // bins].reshape(_DRAWS, -1) / (chains * bins)
+
+
+def _places(chosen: np.ndarray) -> str:
+    listed = [str(index.tolist()) for index in np.argwhere(chosen)]
+    return " at " + ", ".join(listed[:6]) + ", …" * (len(listed) > 6) if chosen.ndim else ""
+
+
+def _propagated(function: Function, known: Mapping[str, Estimate], least_time: float) -> Estimate:
+    given = {name: one.mean for name, one in known.items()}
+    value = _numbers(function(means := _Means(given)))
+    if not (used := [known[name] for name in means.read]):
+        raise ValueError("the function reads no mean: write it like lambda m: m['a'] / m['b']")
+    shape = used[0].history.shape[:2]
+    history = np.concatenate([parts(one.history.reshape(*shape, -1)) for one in used], axis=-1)
+    centre, error = (
+        np.concatenate([parts(np.ravel(getattr(one, name))) for one in used])
+        for name in ("mean", "error")
+    )
+    moves = np.nan_to_num(history - history.mean(axis=(0, 1)), posinf=0, neginf=0)
+    noise = error < 1e-14 * np.repeat(abs(joined(centre)), 2)  # the other part's rounding
+    moves = np.where(noise, 0, moves).reshape(-1, len(centre))
+    ends = np.cumsum([np.size(one.mean) for one in used])
+
+    def at(move: Any) -> np.ndarray:
+        pieces = zip(means.read, np.split(joined(centre + move), ends[:-1]), strict=True)
+        moved = {name: piece.reshape(np.shape(given[name])) for name, piece in pieces}
+        return parts(_numbers(function(_Means(given | moved))).ravel())
+
+    response = _linear(at, moves)
+    variance = errors.mean_error(response.reshape(*shape, -1), least_time).error ** 2
+    # An error can hold more than its history shows, such as the rounding of an exact relation.
+    hidden = error**2 - errors.mean_error(history, least_time).error ** 2
+    for column in np.flatnonzero((hidden > 0.01 * error**2) & ~noise):
+        step = _STEP * np.sqrt(hidden[column]) * (np.arange(len(centre)) == column)
+        variance += ((at(step) - at(-step)) / (2 * _STEP)) ** 2
+
+    factors = _resampling(*shape)
+    factors = np.concatenate([factors, -factors])
+    drawn = np.array([at(move) for move in factors @ moves])
+    bend = np.sqrt(np.mean((drawn - at(0) - factors @ response) ** 2, axis=0))
+    # Where the means cancel, their rounding is all that is left, and is not linear.
+    jitter = 1e-13 * np.random.default_rng(0).standard_normal((4, len(centre))) * centre[None]
+    rounded = np.max([abs(joined(at(move) - at(0))) for move in jitter], axis=0)
+    scale = np.sqrt(variance.reshape(-1, 2).sum(axis=1)) + 1e-12 * abs(value.ravel()) + rounded
+    bent = ~(abs(joined(bend)) <= _BENT * scale) | ~np.isfinite(value.ravel())
+    total = np.where(np.repeat(bent, 2), np.inf, np.sqrt(variance + (2 * bend) ** 2))
+
+    def worst(pick: Any, name: str) -> Any:
+        return np.full(value.shape, pick([pick(getattr(one, name)) for one in used]))[()]
+
+    places = _places(bent.reshape(value.shape))
+    reason = (
+        f"No error bar{places}: the function is far from linear, or not finite, within the errors "
+        "of the means, as when a denominator is near zero. A longer run may cure that."
+    )
+    return Estimate(
+        value[()],
+        joined(total).reshape(value.shape)[()],
+        worst(np.max, "tau"),
+        worst(np.min, "effective_samples"),
+        worst(np.max, "rhat"),
+        joined(response + parts(value.ravel())[None]).reshape(*shape, *value.shape),
+        reasons=(reason,) * bool(bent.any()),
+    )
+
+
+def propagated(function: Function, known: Mapping[str, Estimate], least_time: float) -> Estimate:
+    """Where there can be no error bar, the error is infinite, and `reasons` says so."""
+    if not callable(function):
+        raise TypeError(f"derive takes a function of the means, not {type(function).__name__}")
+    # In float32, a function written with `jax.numpy` would round small steps away.
+    with np.errstate(all="ignore"), jax.enable_x64(jax.default_backend() != "tpu"):
+        return _propagated(function, known, least_time)

@@ -1,0 +1,69 @@
+"""What the verdict says of chains that began from given fields, or all from the same one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jchb.analysis.estimates import parts
+from jchb.analysis.evidence import Evidence, both_parts
+from jchb.samplers.checks import SUSPECT_PULL, Finding
+
+_CURE = "Give each chain a start of its own, such as result.fields, or compare with start='mixed'."
+
+
+def _equal(evidence: Evidence) -> bool:
+    start = evidence.record.setup["start"]
+    return isinstance(start, dict) and start["distinct"] < evidence.record.effort.chains
+
+
+def _shared(evidence: Evidence) -> str:
+    count, chains = evidence.record.setup["start"]["distinct"], evidence.record.effort.chains
+    some = "the same start" if count == 1 else f"only {count} different starts"
+    return f"The {chains} chains had {some}"
+
+
+def _memory(evidence: Evidence) -> tuple[float, str]:
+    """How far the first tenth of the run is from the rest, in errors of that difference."""
+    plain, worst = evidence.analysis.plain, (0.0, "")
+    first = (bins := plain.history.shape[1]) // 10
+    for name, at in evidence.columns().items() if first else ():
+        shift = parts(plain.mean[at] - plain.history[:, first:, at].mean(axis=(0, 1)))
+        # The error comes from the rest alone: a strong drift would inflate that of the whole.
+        rest = evidence.analysis.error_of(plain.history[:, first:, at])
+        pulls = np.nan_to_num(abs(shift) / parts(rest)) * (bins / first) ** 0.5
+        varies = evidence.analysis.deviation[both_parts(at)] > 0
+        worst = max(worst, (float(pulls[varies].max(initial=0)), name))
+    return worst
+
+
+def findings(evidence: Evidence) -> Iterator[Finding]:
+    """These stand in for the comparison of hot and cold chains."""
+    if not isinstance(start := evidence.record.setup["start"], dict):
+        return
+    if _equal(evidence) and start["wells"]:
+        yield Finding(False, (
+            f"{_shared(evidence)}, and the action has several wells. Chains that stay in one "
+            f"agree with each other and can all be wrong. {_CURE}"
+        ))  # fmt: skip
+    pull, name = _memory(evidence)
+    if pull > SUSPECT_PULL + 1.5:
+        yield Finding(False, (
+            f"The chains remember their start: in the first tenth of the run, {name} is {pull:.1f} "
+            "errors from the rest. Warm up longer."
+        ))  # fmt: skip
+
+
+def caveats(evidence: Evidence) -> list[str]:
+    """Reasons that leave the verdict as it is."""
+    if not _equal(evidence) or evidence.record.setup["start"]["wells"]:
+        return []
+    return [
+        f"{_shared(evidence)}, which weakens the check that they have mixed: they would also agree "
+        f"if all were stuck in one phase. {_CURE}"
+    ]
+
+
+def notes(evidence: Evidence) -> list[str]:
+    kinds = {"given": "from given fields", "cold": "all cold, and so equal"}
+    kind = kinds.get(evidence.record.effort.start)
+    return [f"starts: {kind}; hot and cold chains were not compared"] * bool(kind)

@@ -1,0 +1,87 @@
+"""Chains that begin from fields of the user's."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import complex_dtype, is_traced
+from jchb.analysis.effort import Effort
+from jchb.models.base import Model
+
+
+def checked_fields(effort: Effort, model: Model) -> np.ndarray:
+    """A complex field for each chain."""
+    if is_traced(effort.fields):
+        raise TypeError("start must be a concrete array: this runs on the host, outside jit")
+    try:
+        given = np.asarray(effort.fields)
+    except ValueError:
+        raise ValueError("the fields of start differ in shape") from None
+    if given.dtype.kind not in "iufc":
+        kind = type(effort.fields).__name__
+        raise TypeError(
+            f"start must be 'mixed', 'hot', 'cold' or an array such as result.fields, not {kind}"
+        )
+    one, each = model.field_shape, (effort.chains, *model.field_shape)
+    if given.shape not in (one, each):
+        others = given.ndim and given.shape[1:] == one
+        raise ValueError(
+            f"start has shape {given.shape}, and needs {one} for one field, or {each} for one a "
+            "chain" + (f": pass chains={len(given)}" if others else "")
+        )
+    with np.errstate(over="ignore"):
+        given = given.astype(complex_dtype())
+    if len(bad := np.argwhere(~np.isfinite(given))):
+        raise ValueError(
+            f"start must be finite, and is {given[tuple(bad[0])]} at {bad[0].tolist()}"
+        )
+    return np.broadcast_to(given, each)
+
+
+def described(fields: np.ndarray, sampler: Any) -> dict[str, Any]:
+    """For the verdict, and to know the run again."""
+    digests = [hashlib.sha256(np.asarray(field + 0).tobytes()).digest() for field in fields]
+    wells = getattr(getattr(sampler, "profile", None), "wells", None)
+    return {
+        "digest": hashlib.sha256(b"".join(digests)).hexdigest()[:12],
+        "distinct": len(set(digests)),
+        "wells": wells is not None and bool(np.any(wells.chances)),
+    }
+
+
+def _with_field(state: Any, field: Array | None) -> Any:
+    named = hasattr(state, "_replace")
+    return (state._replace if named else functools.partial(dataclasses.replace, state))(field=field)
+
+
+def require_startable(sampler: Any) -> None:
+    """What a state has computed from its field would be stale beside another one."""
+    if hasattr(sampler, "init_at"):
+        return
+
+    def others(start: str) -> list[Any]:
+        return jax.tree.leaves(_with_field(sampler.init(jax.random.key(0), start=start), None))
+
+    if others("cold") and not all(map(np.array_equal, others("hot"), others("cold"))):
+        raise TypeError(
+            "this sampler's state holds more that depends on its field. To start from a field, "
+            "give it a method init_at(key, field) that returns the whole state"
+        )
+
+
+def state_at(sampler: Any, key: Array, field: Array) -> Any:
+    """A sampler that stays on the real axis takes the real part."""
+    model, cold = sampler.model, sampler.init(key, start="cold")
+    straight = model.straightened(field)
+    height = straight.imag * (not getattr(sampler, "real_fields", False))
+    field = model.turned(jax.lax.complex(model.domain.wrapped(straight.real), height))
+    if hasattr(sampler, "init_at"):
+        return sampler.init_at(key, field)
+    real = not jnp.iscomplexobj(jax.eval_shape(sampler.step, key, cold)[0].field)
+    return _with_field(cold, field.real if real else field)
