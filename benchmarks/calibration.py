@@ -1,15 +1,17 @@
 """Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers.
 
-Arguments limit it to some of its parts: "built-in", "own", "features", "integrated", "contours".
+Arguments limit it to some of its parts: "built-in", "own", "features", "integrated", "contours",
+"solve".
 """
 
 import itertools
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
-import numpy as np
 from common import conclude, configure, sample, table, worst_pull
 from features import features
 from large_lattices import PHI4, XY
@@ -160,7 +162,46 @@ def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
     return LONG_ENOUGH if method == "Langevin" and costly else max(SEEDS)
 
 
+def lee_yang(h: float) -> jchb.Model:
+    def term(phi: Any, h: Any) -> Any:
+        return phi.here**4 + (phi(1) - phi.here) ** 2 / 2 + 1j * h * phi.here
+
+    return jchb.local_model(term, shape=(24,), couplings=h)
+
+
+# None of these served to tune `solve`. They go from easy to hopeless.
+UNTUNED: list[tuple[Any, list[Any]]] = [
+    (lambda beta: jchb.phi4(96, beta), [0.6j, 0.4 + 0.9j, 1.7j, 2.6j, 1 + 1j, 6j]),
+    (lambda beta: jchb.phi4((3, 3), beta), [0.4j, 0.5 + 0.5j, 1.2j, 1.6j, 2.2j]),
+    (lambda both: jchb.xy(24, *both), [(0.25, 0.4), (0.6, 0.8), (1.1, 0.6), (0.8, 1.5), (2.5, 1)]),
+    (lambda beta: jchb.u1_gauge((5, 5), beta), [0.5j, 0.6 + 0.6j, 2 + 0.7j, 1.5j, 3 + 2j]),
+    (lambda mu: jchb.thirring(12, 1.5, 0.6, mu), [0.3, 0.7, 1.0, 1.3, 1.9]),
+    (lambda mu: jchb.bose_gas(12, mu, quartic=0.5), [0.4, 0.9, 1.3, 1.6]),
+    (lee_yang, [0.3, 0.8, 1.2, 1.6, 2.2]),
+]
+
+
+def solved() -> Iterator[Run]:
+    """`jchb.exact` is kept from it, or it would know the answers."""
+    seeds = itertools.count(50_000)
+    for make, values in UNTUNED:
+        for value in values:
+            model, seconds = make(value), 50 if value is values[0] else 20
+            exact = jchb.exact.expectations(model)
+            with mock.patch("jchb.studies.solve.comparison.exactly", return_value=None):
+                began, key = time.perf_counter(), jax.random.key(next(seeds))
+                result = jchb.solve(key, model, seconds=seconds, progress=False)
+            run = Run("solve", False, result.verdict == "ok", worst_pull(result, exact))
+            took = f"{time.perf_counter() - began:.0f} of {seconds} s"
+            print(f"{run}, {took}\n{result}\n", file=sys.stderr, flush=True)
+            yield run
+        jax.clear_caches()
+
+
 def runs(part: str) -> Iterator[Run]:
+    if part == "solve":
+        yield from solved()
+        return
     cases, first = PARTS[part]
     for number, (group, model, exact, expected, methods) in enumerate(cases(), first):
         for method, make in methods.items():
@@ -183,7 +224,7 @@ def runs(part: str) -> Iterator[Run]:
 
 def main() -> None:
     configure()
-    every = [run for part in sys.argv[1:] or PARTS for run in runs(part)]
+    every = [run for part in sys.argv[1:] or [*PARTS, "solve"] for run in runs(part)]
 
     def row(name: str, group: list[Run]) -> list[object]:
         pulls, sound = [r.pull for r in group if r.ok], [r for r in group if r.sound]
@@ -199,7 +240,7 @@ def main() -> None:
     )
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),
-        "at most 2% false alarms": np.mean([not r.ok for r in every if r.sound]) <= 0.02,
+        "at most 2% false alarms": sum(r.sound and not r.ok for r in every) <= 0.02 * sum(r.sound for r in every),
     })  # fmt: skip
 
 

@@ -19,6 +19,7 @@ print(json.dumps(jchb.sample(jax.random.key(0), sampler, sweeps=30_000).to_dict(
 """
 COMMAND = ["-m", "jchb", "run", "--json", "--sweeps"]
 ROUNDS = 9
+BARE = "import jax; jax.numpy.ones(3).block_until_ready(); print('{\"seconds\": {}}')"
 
 
 def seconds(words: list[str], cache: str, cores: int = 2) -> dict[str, float]:
@@ -35,6 +36,11 @@ def seconds(words: list[str], cache: str, cores: int = 2) -> dict[str, float]:
 def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         cold, warm = (seconds([*COMMAND, "10000"], cache) for _ in range(2))
+        short = (
+            [seconds(words, cache)["wall"] for words in ([*COMMAND, "100"], ["-c", BARE])]
+            for _ in range(ROUNDS)
+        )
+        ratio = np.median([ours / bare for ours, bare in short])
         speedups = {}
         for name, words in {"command": [*COMMAND, "30000"], "Python": ["-c", NOTEBOOK]}.items():
             rounds = ([seconds(words, cache, n)["sampling"] for n in (1, 2)] for _ in range(ROUNDS))
@@ -54,6 +60,7 @@ def main() -> None:
     cold_start, warm_start = (times["wall"] - times["sampling"] for times in starts.values())
     conclude({
         f"a cold start takes under 20 s: {cold_start:.1f}": cold_start < 20,
+        f"100 warm sweeps take at most 2.2 times JAX's own start: {ratio:.2f}": ratio <= 2.2,
         f"a warm start takes under 6 s: {warm_start:.1f}": warm_start < 6,
         **{f"two cores are 1.7 times one ({name})": x[0] >= 1.7 for name, x in speedups.items()},
     })  # fmt: skip

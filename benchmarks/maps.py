@@ -7,7 +7,6 @@ errors. The best method is the one with the least error² × seconds among those
 import argparse
 import functools
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -136,23 +135,6 @@ class Mapper:
         methods = [name for name in METHODS if name != "integrated"]
         self.survey(rows, columns, lambda n, mu: thirring(*n, 1.0, 1.0, mu, True), methods, 2000)
 
-    def figure(self) -> None:
-        """The README's."""
-        import matplotlib.pyplot as plt
-
-        def scan(**options: Any) -> jchb.Scan:
-            def make(beta: Any) -> Any:
-                return jchb.heat_bath(jchb.phi4(20, beta), **options)
-
-            return jchb.scan(jax.random.key(0), make, 0.25j * np.arange(1, 17), sweeps=5000)
-
-        _, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-        runs = {"without a tether": scan(update=jchb.samplers.table()), "the default": scan()}
-        for ax, (title, one) in zip(axes, runs.items(), strict=True):
-            jchb.plot.scan(one, "O1", exact=lambda beta: exact(jchb.phi4(20, beta))["O1"], ax=ax)
-            ax.set(title=title, ylim=(-0.02, 0.72))
-        plt.savefig(Path(__file__).parent.parent / "docs/scan.png", dpi=90)
-
     def xy(self) -> None:
         for shape, betas, mus, most in [
             ((3, 3), XY_BETA, XY_MU, 10_000),
@@ -164,7 +146,7 @@ class Mapper:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", choices=["phi4", "complex", "xy", "thirring", "figure"])
+    parser.add_argument("model", choices=["phi4", "complex", "xy", "thirring"])
     model, mapper = parser.parse_args().model, Mapper()
     configure()
     getattr(mapper, model)()

@@ -3,11 +3,13 @@
 import ast
 import doctest
 import importlib
+import inspect
 import re
 
 import pytest
 
 import jchb
+from jchb.cli.parser import _parser
 from tests.support import ROOT, python
 
 LAYERS = [
@@ -25,6 +27,7 @@ LAYERS = [
 ]
 SOURCES = sorted((ROOT / "jchb").rglob("*.py"))
 PUBLIC = [jchb, jchb.exact, jchb.lattice, jchb.plot, jchb.representations, jchb.samplers]
+REFERENCE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -76,10 +79,34 @@ def test_importing_changes_no_configuration_and_loads_nothing_heavy():
 
 @pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
 def test_the_reference_lists_the_public_names(module):
-    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    section = page.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
+    section = REFERENCE.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
     first_cells = "".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE))
     assert set(re.findall(r"`(\w+)", first_cells)) == set(module.__all__)
+
+
+@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
+def test_the_reference_has_the_true_arguments_and_defaults(module):
+    section = REFERENCE.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
+    first_cells = "".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE))
+    for name, listed in re.findall(r"`(\w+)\(([^`]*)\)`", first_cells):
+        true = inspect.signature(getattr(module, name)).parameters
+        written = dict(re.findall(r"(\w+)(?:=([^,]*))?", listed))
+        assert set(written) <= set(true), name
+        assert "..." in listed or set(written) >= set(true) - {"ax"}, name
+        for argument, default in written.items():
+            assert not default or ast.literal_eval(default) == true[argument].default, name
+
+
+@pytest.mark.parametrize("kind", [jchb.Result, jchb.Scan, jchb.Estimate, jchb.Derived])
+def test_the_reference_lists_the_methods_of_results(kind):
+    (row,) = re.findall(rf"^\|[^|]*`{kind.__name__}` \|.*", REFERENCE, re.MULTILINE)
+    assert all(f"`{name}" in row for name in vars(kind) if not name.startswith("_"))
+
+
+def test_the_reference_lists_every_flag_of_the_command():
+    usage = "".join(command.format_usage() for command in _parser()[1].values())
+    section = REFERENCE.split("## The command")[1]
+    assert set(re.findall(r"--[\w-]+", section)) - {"--help"} == set(re.findall(r"--[\w-]+", usage))
 
 
 def test_docstring_examples():

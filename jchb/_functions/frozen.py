@@ -160,6 +160,12 @@ class Frozen:
     def __call__(self, fields: list[Any], couplings: Any = (), place: Any = 0) -> Array:
         return self.program(couplings)(self.arguments(fields, couplings, place))
 
+    def identity(self) -> bytes:
+        """For another process, in which a derivative rule of the user's could have changed."""
+        if "custom_" in str(self._programs[self._first].jaxpr):
+            raise TypeError("the digest leaves derivative rules out")
+        return self._digest
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Frozen) and self._digest == other._digest
 

@@ -1,6 +1,7 @@
 """The `jchb` command."""
 
 import contextlib
+import gc
 import io
 import os
 import re
@@ -61,6 +62,7 @@ def main(words: Sequence[str] | None = None) -> int:
             _configure(arguments.precision)
             if words is None:  # the process is the command's own
                 compilations.keep_on_disk()
+                gc.freeze()  # the collector would search all that was imported, also at the exit
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.filterwarnings("always", compilations.TROUBLE)

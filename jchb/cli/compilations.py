@@ -1,4 +1,4 @@
-"""JAX's persistent cache, so that a second run of a command compiles nothing."""
+"""JAX's persistent cache, and the traces: a second run of a command compiles nothing."""
 
 import contextlib
 import glob
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 
+from jchb import _traces
 from jchb._files import cache_folder
 
 TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '(.*?)'"
@@ -46,6 +47,7 @@ def keep_on_disk() -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+        _traces.FOLDER.set(folder)
         _trim(folder)
 
 

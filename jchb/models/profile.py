@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jchb import _traces
 from jchb._arrays import complex_dtype, standard
 from jchb._functions.host import interpreted
 from jchb.domains import Domain
@@ -46,7 +47,10 @@ class Profile(NamedTuple):
 
 def setup(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, for what runs once a model. A user's local one would take long to compile."""
-    compiled, direct = jax.jit(function), interpreted(function)
+    compiled, direct = (
+        _traces.jit(function, (function.__module__, function.__name__)),
+        interpreted(function),
+    )
 
     @functools.wraps(function)
     def call(model: Model, *arguments: Any) -> Any:

@@ -53,7 +53,7 @@ class Batch:
         structure = jax.tree.structure(jobs[0][:2])
         self.chains = fleet.place(Chains(np.concatenate(streams), shared, own, structure))  # type: ignore[arg-type]
         starts = [effort.hot(numbers) if effort.fields is None else effort.fields] * len(jobs)
-        self.states = fleets.start(fleet.mesh, self.chains, fleet.spread(np.concatenate(starts)))
+        self.states = fleets.starter(fleet.mesh)(self.chains, fleet.spread(np.concatenate(starts)))
         if self.stored[0].states:
             stored = map(np.concatenate, zip(*(one.states for one in self.stored), strict=True))
             self.states = fleet.spread(jax.tree.unflatten(jax.tree.structure(self.states), stored))

@@ -12,6 +12,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jchb import _traces
 from jchb._arrays import complex_dtype, real_dtype
 from jchb._limits import usable_cores
 from jchb.analysis.layout import Layout, size_of
@@ -103,14 +104,17 @@ def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: An
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def start(mesh: Mesh, chains: Chains, each: Array) -> Any:
-    """`each` says for each chain whether it starts hot, or is its field."""
+@functools.lru_cache(maxsize=64)
+def starter(mesh: Mesh) -> Any:
+    """A jitted function of the chains, and for each its field or whether it starts hot."""
 
     def local(chains: Chains, each: Array) -> Any:
         return chains.map(Chain.start if each.dtype == bool else Chain.start_at, each)
 
-    return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
+    def start(chains: Chains, each: Array) -> Any:
+        return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
+
+    return _traces.jit(start, ("start", mesh))
 
 
 @functools.lru_cache(maxsize=64)
@@ -137,4 +141,5 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
         return _sharded(local, mesh, chains, inputs, (_CHAINS, outputs))(chains, *others)
 
     on_cpu = mesh.devices.flat[0].platform == "cpu"
-    return jax.jit(sharded, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    name = "sweeps", mesh, layout, capacity
+    return _traces.jit(sharded, name, compiler_options=_CPU_OPTIONS if on_cpu else None)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jchb import _traces
 from jchb._arrays import complex_dtype, pytree, real_dtype, static, working
 from jchb._functions.frozen import Frozen
 from jchb.analysis.layout import Layout, Shapes
@@ -111,6 +112,9 @@ class Meter:
         return jnp.concatenate(parts), _packed(info.counters, real_dtype())
 
     def layout(self, sampler: Sampler) -> Layout:
+        return _traces.kept("layout", (sampler, self), lambda: self._traced_layout(sampler))
+
+    def _traced_layout(self, sampler: Sampler) -> Layout:
         found: list[Shapes] = []
 
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:

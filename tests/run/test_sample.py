@@ -62,7 +62,7 @@ def test_sharded_chains_compile_to_no_traffic_between_devices_or_threads():
     (meter,) = meters_for([sampler], None)
     runner = devices.chunk_runner(fleet.mesh, meter.layout(sampler), 4)
     chains = fleet.place(alike(chain_words(np.zeros(2, np.uint32), np.arange(6)), sampler, meter))
-    states = devices.start(fleet.mesh, chains, fleet.spread(np.ones(6, bool)))
+    states = devices.starter(fleet.mesh)(chains, fleet.spread(np.ones(6, bool)))
     text = runner.lower(chains, states, *np.uint32([0, 4])).compile().as_text()
     assert "num_partitions=3" in text and "outer_dimension_partitions" not in text
     assert not any(

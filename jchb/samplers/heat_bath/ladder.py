@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import known
+from jchb._arrays import is_traced, known
 from jchb.models.base import Model
 from jchb.models.profile import Profile, pushes, setup
 from jchb.samplers.heat_bath import fillings
@@ -65,7 +65,9 @@ def _stacked(updates: list[Any], rung: Array) -> Any:
 
 def tethered_table(model: Model, shape: Profile, memo: Memo) -> Any:
     """With traced couplings every rung's table is built, and the choice is traced too."""
-    turn, spread, centres = _scales(model, shape.deviation)
+    scales = _scales(model, shape.deviation)
+    xp: Any = jnp if is_traced(scales) else np  # JAX would compile each small operation
+    turn, spread, centres = map(xp.asarray, scales)
     if known((turn <= _STEADY) & (spread < _SAFE_SPREAD)):
         return table().bind(model, memo)
     potentials: list[Any] = [on_site_potential(model, c) for c in range(model.width)]
@@ -80,12 +82,12 @@ def tethered_table(model: Model, shape: Profile, memo: Memo) -> Any:
             abs(z - (1 + stiffness) * w * b).min()
             for z, w, b in zip(zeros, widths, centres, strict=True)
         ]
-        clear = (jnp.stack(gaps).min() >= _CLEARANCE * spread) | (spread < _SAFE_SPREAD)
+        clear = (xp.stack(gaps).min() >= _CLEARANCE * spread) | (spread < _SAFE_SPREAD)
         strengths.append(strength)
         enough.append(clear & (turn <= _STEADY * (1 + 2 * stiffness)))
         if known(enough[-1]):
             break
-    rung = jnp.argmax(jnp.stack([*enough[:-1], jnp.ones((), bool)]))
+    rung = xp.argmax(xp.stack([*enough[:-1], xp.ones((), bool)]))
 
     def bound(strength: float) -> Any:
         return (TetherRecipe(table(), strength) if strength else table()).bind(model, memo)

@@ -1,0 +1,136 @@
+"""Traces kept on disk, for the command. JAX's own cache saves only what comes after tracing.
+
+A trace is found by what `jax.jit` finds one by: the static parts and the shapes of the arguments.
+To those come jchb's source, and JAX's version and settings. If any part cannot be described, or
+anything else goes wrong, the function is simply traced.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jchb._arrays import is_traced
+from jchb._files import replacing
+
+T = TypeVar("T")
+FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("traces", default=None)
+
+
+def _own(value: Any) -> bool:
+    return value.__module__.startswith("jchb.") and "<" not in value.__qualname__
+
+
+def _content(value: Any) -> Iterator[Any]:
+    """Plain values that tell it from any other, in any process. Raises TypeError if none do."""
+    kind = type(value)
+    yield kind.__name__
+    if value is None or isinstance(
+        value, str | bytes | int | float | complex | np.dtype | np.generic
+    ):
+        yield value
+    elif isinstance(value, tuple | list):
+        yield from (part for item in (len(value), *value) for part in _content(item))
+    elif isinstance(value, jax.tree_util.PyTreeDef):
+        yield from _content((value.node_data(), value.children()))
+    elif isinstance(value, Mesh):
+        yield value.axis_names, [(one.id, one.device_kind) for one in value.devices.flat]
+    elif value in (tuple, list, dict, type(None)) or (
+        (inspect.isclass(value) or inspect.isfunction(value)) and _own(value)
+    ):
+        yield value.__module__, value.__qualname__
+    elif _own(kind) and hasattr(kind, "identity"):
+        yield value.identity()
+    elif _own(kind) and dataclasses.is_dataclass(value):
+        yield from _content(
+            [kind, *(getattr(value, f.name) for f in dataclasses.fields(value) if f.compare)]
+        )
+    else:
+        raise TypeError(f"cannot describe a {kind.__name__}")
+
+
+@functools.cache
+def _source() -> bytes:
+    digest = hashlib.sha256(f"{jax.__version__} {np.__version__}".encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def _shapes(leaves: list[Any]) -> tuple[Any, ...]:
+    return tuple((one.shape, one.dtype, one.weak_type) for one in map(jax.typeof, leaves))
+
+
+def _path(name: Any, arguments: Any) -> Path | None:
+    if (folder := FOLDER.get()) is None or is_traced(arguments):
+        return None
+    leaves, structure = jax.tree.flatten(arguments)
+    try:
+        parts = list(_content((name, structure, _shapes(leaves))))
+    except (TypeError, ValueError):
+        return None
+    settings = sorted((key, str(value)) for key, value in jax.config.values.items())
+    text = repr([parts, settings, jax.default_backend(), os.environ.get("XLA_FLAGS")])
+    return folder / f"trace-{hashlib.sha256(_source() + text.encode()).hexdigest()[:40]}"
+
+
+def kept(name: Any, arguments: Any, make: Callable[[], T]) -> T:
+    """`make()`, which depends only on `name` and on what a trace sees of `arguments`."""
+    if (path := _path(name, arguments)) is None:
+        return make()
+    with contextlib.suppress(Exception):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return pickle.loads(stored[32:])
+    found = make()
+    with contextlib.suppress(Exception), replacing(path) as file:
+        file.write(hashlib.sha256(content := pickle.dumps(found)).digest() + content)
+    return found
+
+
+def _from_disk(function: Any, name: Any, arguments: Any, options: Any) -> Callable[..., Any] | None:
+    (leaves, structure), outputs = jax.tree.flatten(arguments), []
+
+    def flat(*leaves: Any) -> list[Any]:
+        found, tree = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+        outputs.append(tree)
+        return found
+
+    def exported() -> tuple[Any, Any]:
+        return jax.export.export(jax.jit(flat))(*leaves).serialize(), outputs[0]
+
+    try:
+        module, tree = kept(name, arguments, exported)
+        call = jax.jit(jax.export.deserialize(module).call, **options)
+    except Exception:  # such as an operation that JAX cannot export; a real fault comes again
+        return None
+    return lambda *given: jax.tree.unflatten(tree, call(*jax.tree.leaves(given)))
+
+
+def jit(function: Callable[..., Any], name: Any, **options: Any) -> Callable[..., Any]:
+    """`jax.jit`. `name` holds all that the function depends on, beside its arguments."""
+    plain, loaded = jax.jit(function, **options), {}
+
+    def call(*arguments: Any) -> Any:
+        if FOLDER.get() is None or is_traced(arguments):
+            return plain(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, _shapes(leaves), jax.config.read("jax_enable_x64")
+        if key not in loaded:
+            known = _path(name, arguments) and _from_disk(function, name, arguments, options)
+            loaded[key] = known or plain
+        return loaded[key](*arguments)
+
+    call.lower = plain.lower  # type: ignore[attr-defined]
+    return call
