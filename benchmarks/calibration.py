@@ -186,7 +186,7 @@ def solved() -> Iterator[Run]:
     seeds = itertools.count(50_000)
     for make, values in UNTUNED:
         for value in values:
-            model, seconds = make(value), 50 if value is values[0] else 20
+            model, seconds = make(value), 60 if value is values[0] else 20
             exact = jchb.exact.expectations(model)
             with mock.patch("jchb.studies.solve.comparison.exactly", return_value=None):
                 began, key = time.perf_counter(), jax.random.key(next(seeds))
@@ -238,9 +238,10 @@ def main() -> None:
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
         itertools.starmap(row, (groups | {"all": every}).items()),
     )
+    doubted = [not r.ok for r in every if r.sound]
     conclude({
         "no ok run is 5σ off": all(r.pull <= 5 for r in every if r.ok),
-        "at most 2% false alarms": sum(r.sound and not r.ok for r in every) <= 0.02 * sum(r.sound for r in every),
+        "at most 2% false alarms": sum(doubted) <= 0.02 * len(doubted),
     })  # fmt: skip
 
 

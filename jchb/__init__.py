@@ -1,4 +1,4 @@
-"""Monte Carlo with complex weights: the complex heat bath, its rivals, and a verdict on each run.
+"""A toolkit for the sign problem: the complex heat bath, its rivals, and a verdict on each run.
 
 >>> import jax, jchb
 >>> model = jchb.phi4(shape=(20,), beta=0.5j)

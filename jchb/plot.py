@@ -222,6 +222,8 @@ def scan(
         if chosen.any():
             points = along(values[chosen]), means[chosen], errors[chosen]
             _points(ax, *points, style, mfc=None if verdict == "ok" else "none", label=verdict)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=6)
     ax.legend()
     return ax
 

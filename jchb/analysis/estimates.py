@@ -45,7 +45,8 @@ class Estimate:
         return Estimate(mean, error, tau, effective, rhat, history, reasons=self.reasons)
 
     def __str__(self) -> str:
-        texts = np.vectorize(complex_with_error, otypes=[object])(self.mean, self.error)
+        with np.errstate(all="ignore"):
+            texts = np.vectorize(complex_with_error, otypes=[object])(self.mean, self.error)
         if np.ndim(self.mean):
             texts = np.array2string(texts, formatter={"all": str}, separator=", ")
         return "\n- ".join([str(texts), *self.reasons])

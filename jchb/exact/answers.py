@@ -186,7 +186,7 @@ def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     converged = _converged(model, None, rule)
     found = _expectations(model, rule)
     own = [one.name for one in model.own_observables]
-    if missing := [name for name in own if name not in found]:
+    if missing := [name for name in own if name not in (*found, *model.vanishing)]:
         warn(f"left out {', '.join(missing)}: an exact average can join at most two sites")
     if doubtful := [name for name in own or ["action"] * model.singular if name in found]:
         coarse = _expectations(jax.lax.stop_gradient(model), rule.coarser())

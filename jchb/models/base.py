@@ -144,6 +144,11 @@ class Model:
         """The default observables that vanish by the Schwinger-Dyson equations."""
         return ("I1", "I2")
 
+    @property
+    def vanishing(self) -> tuple[str, ...]:
+        """The residuals, and a user's identities."""
+        return self.residuals
+
     def density(self, site: Array, neighbours: Neighbours) -> Array:
         """The terms of the action that belong to a site; each term belongs to one."""
         raise NotImplementedError

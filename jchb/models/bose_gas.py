@@ -31,6 +31,13 @@ def _density(phi: Stencil, c: Any) -> Array:
     return _link(phi, jnp.sinh(c["mu"]), jnp.cosh(c["mu"]))
 
 
+def _mean_mode(field: Array, c: Any) -> Array:
+    """The Schwinger-Dyson residual of the mean field, whose slow noise rules near the onset."""
+    sites = field.reshape(-1, 2)
+    stiffness = c["mass2"] + 2 - 2 * jnp.cosh(c["mu"]) + c["quartic"] * jnp.sum(sites**2, 1)
+    return sites.mean(axis=0) @ (stiffness @ sites) - 2
+
+
 def _rotate(field: Array, angle: Array) -> Array:
     return jnp.cos(angle) * field + jnp.sin(angle) * jnp.stack([-field[..., 1], field[..., 0]], -1)
 
@@ -49,5 +56,6 @@ def bose_gas(shape: Any, mu: Any, *, mass2: Any = 1.0, quartic: Any = 1.0) -> Mo
         couplings=as_scalars(mu=mu, mass2=mass2, quartic=quartic),
         components=2,
         observables={"phi2": _square, "density": _density},
+        identities={"Imean": _mean_mode},
         symmetry=_rotate,
     )

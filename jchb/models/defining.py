@@ -157,6 +157,7 @@ def define(
     exact: Any,
     name: str | None,
     field_observables: Any = None,
+    identities: Any = None,
     reach: int = 0,
 ) -> Any:
     """`kinds` are the classes for an entire action and for a singular one."""
@@ -201,9 +202,17 @@ def define(
             "cross one. Give a determinant or a measure as weight=, with no logarithm"
         )
     own = _own(reader, observables, field_observables)
-    if not own and (placed or factor or turned or not local):
+    if not own and (identities or placed or factor or turned or not local):
         own = reading.own_observables(reader, _defaults(reader, space, parts["the action"]))
         own = tuple(one._replace(given=False) for one in own)
+    if identities and singular:
+        raise ValueError("identities need an action without poles, cuts or steps, and no weight=")
+    vanishing = _own(reader, None, identities or None)
+    if {one.name for one in own} & {one.name for one in vanishing}:
+        raise ValueError("identities and observables must have different names")
+    if any(one.function.program(couplings).jaxpr.out_avals[0].shape for one in vanishing):
+        raise ValueError("each of the identities must be one number")
+    own += vanishing
     lattice = order, reader.shape, space.periodic, reach
     form = Form(
         str(name or getattr(action, "__name__", "local action" if local else "action")),
@@ -214,6 +223,7 @@ def define(
         probing.neighbours(function, couplings, *lattice) if local else (),
         probing.fingerprint(function, couplings),
         observables=own or None,
+        identities=tuple(one.name for one in vanishing),
         turn=b"" if reader.turn is None else reader.turn.tobytes(),
         additive=is_additive(function.program(couplings)),
         weighted=singular and entire,

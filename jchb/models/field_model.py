@@ -109,6 +109,7 @@ def field_model(
     observables: Mapping[str, Function] | None = None,
     symmetry: Any = None,
     turn: Any = 0.0,
+    identities: Mapping[str, Function] | None = None,
     exact: Callable[[Any], Mapping[str, Any]] | None = None,
     name: str | None = None,
 ) -> FieldModel:
@@ -134,6 +135,7 @@ def field_model(
         observables=observables,
         symmetry=symmetry,
         turn=turn,
+        identities=identities,
         exact=exact,
         name=name,
     )

@@ -29,6 +29,7 @@ def local_model(
     symmetry: Any = None,
     turn: Any = 0.0,
     field_observables: Mapping[str, Callable[[Array, Any], Array]] | None = None,
+    identities: Mapping[str, Callable[[Array, Any], Array]] | None = None,
     exact: Callable[[Any], Mapping[str, Any]] | None = None,
     name: str | None = None,
 ) -> LocalModel:
@@ -48,6 +49,8 @@ def local_model(
         turn: integrate along φ = exp(i·turn)·x, for a weight that only oscillates on the real
             axis. It is one angle, or one for each component, site or variable.
         field_observables: like `observables`, but functions of the whole field and the couplings.
+        identities: such functions whose averages are exactly 0, each one number. They join the
+            residuals: the verdict checks them, and they serve as control variates.
         exact: a function of the couplings that returns a dict of known values for `jchb.exact`:
             "log_z", and observables by name.
         name: for printed results and checkpoints; by default that of `action`.
@@ -69,6 +72,7 @@ def local_model(
         symmetry=symmetry,
         turn=turn,
         field_observables=field_observables,
+        identities=identities,
         exact=exact,
         name=name,
         reach=as_count(reach, "reach", least=0),

@@ -40,6 +40,7 @@ class Form:
     turn: bytes = b""  # the angles, in float64
     additive: bool = False
     weighted: bool = False
+    identities: tuple[str, ...] = ()  # those of the observables that must vanish
     polynomial: Frozen | None = None  # the regular part of the term, if it may be multiplied out
     # Makes the model again, given a shape and couplings.
     remake: Any = dataclasses.field(default=None, compare=False, repr=False)
@@ -80,6 +81,10 @@ class LocalModel(Model):
     @property
     def residuals(self) -> tuple[str, ...]:
         return ("I0", "I1", "I2") if self.offsets else ("I0", "I1")
+
+    @property
+    def vanishing(self) -> tuple[str, ...]:
+        return self.residuals + self.form.identities
 
     @property
     def signature(self) -> dict[str, Any]:

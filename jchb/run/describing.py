@@ -43,7 +43,7 @@ def describe_model(model: Model) -> dict[str, Any]:
         "domain": str(model.domain),
         "components": list(model.components),
         "couplings": {name: pair(value) for name, value in couplings.items()},
-        "residuals": list(model.residuals),
+        "residuals": list(model.vanishing),
         "fingerprint": pair(model.fingerprint),
     }
 

@@ -14,6 +14,7 @@ from tests.support import (
     METHODS,
     PRECISE_METHODS,
     assert_agrees,
+    assert_exact,
     quadrature,
     ring,
     run,
@@ -259,3 +260,25 @@ def test_a_turn_for_each_site_of_a_path_in_real_time(method):
     assert_agrees(result["odd"], odd, 1.5e-3)
     if method is jchb.reweighting:
         assert jchb.exact.expectations(model)["odd"] == pytest.approx(odd, abs=1e-7)
+
+
+def test_an_identity_is_a_control_variate_and_a_check(float32):
+    def term(phi, c):
+        return 0.1 * phi.here**4 + (phi(1) - phi.here) ** 2 + (0.1 + 0.1j) * phi.here**2
+
+    def mean_mode(field, wrong):
+        return field.mean() * jnp.sum(0.4 * field**3 + (0.2 + 0.2j) * field) - 1 + wrong
+
+    def sampled(wrong):
+        model = jchb.local_model(term, shape=(8,), couplings=wrong, identities={"J": mean_mode})
+        return model, run(jchb.reweighting(model), sweeps=4000, observables={"m2": square})
+
+    def square(field):
+        return field.mean() ** 2
+
+    model, result = sampled(0.0)
+    assert_exact(result, model, 0.01)
+    assert abs(result["m2"].error) < 0.6 * abs(result.plain["m2"].error)
+    assert says(sampled(0.5)[1], "violated (J by")
+    with pytest.raises(ValueError, match="one number"):
+        jchb.local_model(term, shape=(8,), identities={"J": lambda field, c: field})

@@ -35,7 +35,10 @@ def test_the_bose_gas_is_its_definition():
         ]
         return np.sum(4.5 * abs(phi) ** 2 + 2 * abs(phi) ** 4 - sum(hops))
 
-    found, values = measured(jchb.bose_gas((3, 2), 0.7, mass2=0.5, quartic=2), field)
+    model = jchb.bose_gas((3, 2), 0.7, mass2=0.5, quartic=2)
+    found, values = measured(model, field)
+    identity = field.mean(axis=(0, 1)) @ model.force(field + 0j).sum(axis=(0, 1)) - 2
+    np.testing.assert_allclose(values["Imean"], identity)
     np.testing.assert_allclose(found, action(0.7))
     np.testing.assert_allclose(values["phi2"], np.mean(abs(phi) ** 2))
     np.testing.assert_allclose(values["density"], (action(0.69999) - action(0.70001)) / 12e-5)

@@ -59,7 +59,7 @@ def exactly(model: Model) -> Reference | None:
             found = exact.expectations(model) if _quick(model) else {}
     except ValueError:  # it is too large, or has not converged
         return None
-    means = {name: np.asarray(one) for name, one in found.items() if name not in model.residuals}
+    means = {name: np.asarray(one) for name, one in found.items() if name not in model.vanishing}
     doubt = by_precision(1e-5, 3e-4) * (1 + 1j)
     values = {
         n: (x, doubt * np.maximum(abs(x), 1)) for n, x in means.items() if np.isfinite(x).all()

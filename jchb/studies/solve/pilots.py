@@ -181,12 +181,15 @@ class Bench:
             raise KeyboardInterrupt
         return record, (warmup + record.tally.sweeps) / record.seconds["sampling"]
 
-    def pilot(self, method: Method, model: Model, observables: Any, seconds: float) -> Pilot:
+    def pilot(
+        self, method: Method, model: Model, observables: Any, seconds: float, most: float = 0
+    ) -> Pilot:
+        """One that was slow to set up runs longer, for up to `most` seconds."""
         began = time.perf_counter()
         sampler, code = method.sampler(self.key, model, observables)
         record, speed = self._timed(sampler, observables, 0, seconds / 8)
         first = Pilot(method, sampler, code, record, speed, time.perf_counter() - began)
-        return self.longer(first, observables, seconds * 7 / 8)
+        return self.longer(first, observables, max(seconds * 7 / 8, min(first.seconds / 8, most)))
 
     def longer(self, pilot: Pilot, observables: Any, seconds: float) -> Pilot:
         """Another run, from the start."""

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jchb.analysis.attempts import Attempt
+from jchb.analysis.effort import WARMUP
 from jchb.models.base import Model
 from jchb.studies.solve import comparison, methods
 from jchb.studies.solve.comparison import Reference, Smaller
@@ -16,7 +17,10 @@ from jchb.studies.solve.pilots import Bench, Pilot, Plan
 # Shares of the time: of one pilot, and by when the search ends, with a sound method or without.
 _PILOT, _CONTENT, _HOPE = 0.03, 0.4, 0.85
 _LONGEST_PILOT = 60.0  # seconds
+_RAW = 100  # sweeps
 _FIT = 600  # what fitting a contour costs, in sweeps
+_QUADRATURE = 12  # how much slower than a plain sweep one is with a variable integrated
+_LEAST_UNIT = 5.0  # seconds: that the first methods were compiled already says nothing of the rest
 _LARGE_PHASE = 0.5  # beyond which no remedy is worth its cost
 
 
@@ -77,13 +81,18 @@ class Search:
         plain, langevin = (self.pilots.get(one.name) for one in (methods.PLAIN, methods.LANGEVIN))
         if method == methods.INTEGRATED and not self.model.local:
             return ""
-        if method == methods.FINE_LANGEVIN and not (langevin and self._biased(langevin)):
+        # No step is fine enough for a process that meets a pole.
+        coarse = langevin and self._biased(langevin) and not langevin.evidence.met.cleared
+        if method == methods.FINE_LANGEVIN and not coarse:
             return ""
         if not self.pilots:
             return None
         (plan, best), cost = self.best(), method.setup * self.unit + self.short
         if method == methods.CONTOUR and plain:
             cost += _FIT / self.pilots.get(methods.INTEGRATED.name, plain).speed
+        if method == methods.INTEGRATED and plain and not methods.tabled(self.model):
+            cost += 100 * _QUADRATURE ** min(self.model.width, 2) / plain.speed
+            cost += method.setup * max(self.unit, _LEAST_UNIT) * (self.model.width > 1)
         if plain and method in (methods.INTEGRATED, methods.CONTOUR):
             phase = plain.result.average_phase
             if not self.plan(plain).grade and phase and abs(phase.mean) > _LARGE_PHASE:
@@ -102,9 +111,10 @@ class Search:
             return "not tried: another would be done before this had compiled"
         share = _HOPE if plan.grade else _CONTENT if content else (_CONTENT + _HOPE) / 2
         share = 1 if plan.grade > 1 else share  # there is nothing to lose
-        return (
-            "not tried: no time" if self.clock.spent + cost > share * self.clock.seconds else None
-        )
+        worst = cost + method.setup * max(_LEAST_UNIT - self.unit, 0)
+        spare = self.clock.seconds - self.clock.spent
+        late = cost > spare - (1 - share) * self.clock.seconds or worst > spare
+        return "not tried: no time" if late else None
 
     def _try(self, method: Method) -> None:
         if (why := self._pointless(method)) is not None:
@@ -112,7 +122,8 @@ class Search:
             return
         began = self.clock.spent
         try:
-            pilot = self.bench.pilot(method, self.model, self.observables, self.short)
+            most = min(_PILOT * self.clock.seconds, _LONGEST_PILOT) * 7 / 8
+            pilot = self.bench.pilot(method, self.model, self.observables, self.short, most)
         except ValueError as error:  # such as a contour that is refused, or too little memory
             spent = round(self.clock.spent - began, 2)
             self.others.append(
@@ -120,9 +131,19 @@ class Search:
             )
             return
         self.pilots[method.name] = pilot
-        if method.setup >= 1:  # a table that had to be built says nothing of the others
+        # On a large lattice a pilot may not have warmed up, and then its residuals mislead.
+        raw = pilot.result.sweeps < _RAW and pilot.result.verdict != "failed"
+        if raw and pilot.doubts and not method.unbiased:
+            self._lengthen(pilot, min(2.5 * _RAW / pilot.speed, 0.12 * self.clock.seconds))
+        if 1 <= method.setup < methods.CONTOUR.setup:
+            # A fit, or a table that had to be built, says nothing of the others.
             unit = max(pilot.seconds - self.short, 0) / method.setup
             self.unit = unit if len(self.pilots) <= 2 else max(unit, self.unit)
+
+    def _lengthen(self, pilot: Pilot, seconds: float) -> None:
+        seconds = min(seconds, self.clock.left / 4)
+        if seconds > 1.5 * max(self.short, pilot.record.seconds["sampling"]):
+            self.pilots[pilot.method.name] = self.bench.longer(pilot, self.observables, seconds)
 
     def _compare(self, pilot: Pilot) -> None:
         """Note how it compares with an unbiased method, and doubt it if they disagree."""
@@ -133,7 +154,9 @@ class Search:
             words = "needs no comparison: it has no bias"
         elif name in self.compared:
             return
-        elif self.clock.left < (1 + pilot.method.setup) * self.unit + 4 * self.short:
+        elif self.clock.left - (pilot.least_sweeps() + WARMUP / 2) / pilot.speed < (
+            (1 + pilot.method.setup) * self.unit + 4 * self.short
+        ):
             words = "not compared: no unbiased method works here, and time ran out"
         else:
             self.smaller = self.smaller or Smaller(self.bench, self.model, self.short)
@@ -162,8 +185,7 @@ class Search:
             seconds = min(
                 max(plan.seconds / 7, self.short * bool(plan.grade) * 3), 4 * _LONGEST_PILOT
             )
-            if self.short * 1.5 < (seconds := min(seconds, self.clock.left / 4)):
-                self.pilots[name] = self.bench.longer(pilot, self.observables, seconds)
+            self._lengthen(pilot, seconds)
             if self.plan(self.pilots[name]).grade < 3:
                 self._compare(self.pilots[name])
             # If it has not held up, those that were passed over get their turn.

@@ -29,7 +29,7 @@ from jchb.studies.solve.search import Clock, Search
 
 
 def _wanted(error: Any, model: Model, observables: Any) -> dict[str, float]:
-    names = [name for name in default_names(model) if name not in model.residuals]
+    names = [name for name in default_names(model) if name not in model.vanishing]
     names += [name for name, _ in frozen_observables(model, observables)]
     if error is None or isinstance(error, Mapping):
         given = (error or {}).items()
