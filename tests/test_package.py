@@ -129,7 +129,7 @@ def marked(page):
     return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
 
 
-# `solve` goes by the clock, so its run differs each time, and now and then one is doubted by chance.
+# `solve` goes by the clock, so its run differs each time, and a few are doubted by chance.
 EPILOGUE = """
 for value in [value for value in globals().values() if isinstance(value, jchb.Result)]:
     assert value.verdict == "ok" or (value.attempts and value.verdict == "suspect"), value
