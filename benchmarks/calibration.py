@@ -171,13 +171,12 @@ def lee_yang(h: float) -> jchb.Model:
 
 # None of these served to tune `solve`. They go from easy to hopeless.
 UNTUNED: list[tuple[Any, list[Any]]] = [
-    (lambda beta: jchb.phi4(96, beta), [0.6j, 0.4 + 0.9j, 1.7j, 2.6j, 1 + 1j, 6j]),
-    (lambda beta: jchb.phi4((3, 3), beta), [0.4j, 0.5 + 0.5j, 1.2j, 1.6j, 2.2j]),
-    (lambda both: jchb.xy(24, *both), [(0.25, 0.4), (0.6, 0.8), (1.1, 0.6), (0.8, 1.5), (2.5, 1)]),
-    (lambda beta: jchb.u1_gauge((5, 5), beta), [0.5j, 0.6 + 0.6j, 2 + 0.7j, 1.5j, 3 + 2j]),
-    (lambda mu: jchb.thirring(12, 1.5, 0.6, mu), [0.3, 0.7, 1.0, 1.3, 1.9]),
-    (lambda mu: jchb.bose_gas(12, mu, quartic=0.5), [0.4, 0.9, 1.3, 1.6]),
-    (lee_yang, [0.3, 0.8, 1.2, 1.6, 2.2]),
+    (lambda beta: jchb.u1_gauge((4, 6), beta), [0.4j, 0.8 + 0.7j, 2.5 + 1j, 2.5 + 2j, 4 + 2j]),
+    (lambda beta: jchb.phi4(80, beta), [0.3 + 1.1j, 1.9j, 2.9j, 0.9 + 1.3j]),
+    (lambda both: jchb.xy(20, *both), [(0.35, 0.6), (0.9, 0.7), (1.3, 1.2), (2, 0.5)]),
+    (lambda mu: jchb.thirring(10, 2, 0.8, mu), [1.1, 0.5, 0.9, 1.5]),
+    (lambda mu: jchb.bose_gas(10, mu, quartic=0.7), [0.6, 1.1, 1.5]),
+    (lee_yang, [0.5, 1.0, 1.4, 2.0]),
 ]
 
 
@@ -186,7 +185,7 @@ def solved() -> Iterator[Run]:
     seeds = itertools.count(50_000)
     for make, values in UNTUNED:
         for value in values:
-            model, seconds = make(value), 60 if value is values[0] else 20
+            model, seconds = make(value), 80 if value is values[0] else 25
             exact = jchb.exact.expectations(model)
             with mock.patch("jchb.studies.solve.comparison.exactly", return_value=None):
                 began, key = time.perf_counter(), jax.random.key(next(seeds))

@@ -5,7 +5,7 @@ from typing import Any
 
 from jchb._inputs import as_choice, as_count
 
-WARMUP = 200
+CHAINS, WARMUP = 20, 200
 
 
 @dataclasses.dataclass(frozen=True)

@@ -89,6 +89,8 @@ def _options(arguments: argparse.Namespace, model: Model, runs: int | None) -> d
     else:
         options |= {name: getattr(arguments, name) for name in EFFORT}
         options["start"] = _start(arguments.start)
+        if arguments.chains == EFFORT["chains"]:  # if it was typed, it is text
+            options["chains"] = starts.chains_for(options["start"], model)
         effort = checked_effort(*(options[name] for name in EFFORT))
         require_room(model, effort, Fleet(effort.chains * (runs or 1), None))
         if effort.fields is not None:

@@ -10,7 +10,7 @@ from jchb._inputs import as_count
 from jchb._random import key_words
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.result import Result
-from jchb.run import engine, storage
+from jchb.run import engine, starts, storage
 from jchb.run.meter import Meter, differentiating, meters_for
 from jchb.run.observables import Observable
 from jchb.samplers.base import Sampler, checked_sampler
@@ -20,7 +20,7 @@ def sample(
     key: Array,
     sampler: Sampler,
     *,
-    chains: int = 20,
+    chains: int | None = None,
     sweeps: int = 10_000,
     warmup: int = WARMUP,
     start: Any = "mixed",
@@ -36,6 +36,7 @@ def sample(
     """Run independent chains across the devices, and return estimates with a verdict.
 
     Args:
+        chains: by default 20, or one for each field of `start`.
         sweeps: measured sweeps for each chain; `warmup` more come first.
         start: "hot", "cold", or "mixed" for half of each, which lets the verdict compare them.
             Or one field, or one for each chain, such as `result.fields`; reweighting takes the
@@ -50,7 +51,9 @@ def sample(
 
     Ctrl-C returns the result so far, with `interrupted` set. SIGTERM saves and then takes effect.
     """
-    sampler, effort = checked_sampler(sampler), checked_effort(chains, sweeps, warmup, start)
+    sampler = checked_sampler(sampler)
+    chains = starts.chains_for(start, sampler.model) if chains is None else chains
+    effort = checked_effort(chains, sweeps, warmup, start)
     derivatives = as_count(derivatives, "derivatives", least=0)
     if derivatives > 2:
         raise ValueError("sample measures up to 2 derivatives; jchb.expectation has any order")

@@ -1,5 +1,6 @@
 """Chains that begin from fields of the user's."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
@@ -11,8 +12,16 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, is_traced
-from jchb.analysis.effort import Effort
+from jchb.analysis.effort import CHAINS, Effort
 from jchb.models.base import Model
+
+
+def chains_for(start: Any, model: Model) -> int:
+    """The default: one for each field, if there are several."""
+    with contextlib.suppress(ValueError, TypeError):  # `checked_fields` says what is wrong
+        if (shape := np.shape(start)) and shape[0] and shape[1:] == model.field_shape:
+            return shape[0]
+    return CHAINS
 
 
 def checked_fields(effort: Effort, model: Model) -> np.ndarray:

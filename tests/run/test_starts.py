@@ -45,8 +45,8 @@ class Startable(Shifting):
 
 
 def test_each_chain_begins_at_its_own_field():
-    result = run(Startable(MODEL), start=FIELDS, sweeps=1, warmup=0, devices=None)
-    np.testing.assert_allclose(result.fields, FIELDS + 1)
+    result = run(Startable(MODEL), start=FIELDS[:7], sweeps=1, warmup=0, devices=None)
+    np.testing.assert_allclose(result.fields, FIELDS[:7] + 1)
     with pytest.raises(TypeError, match="init_at"):
         run(Shifting(MODEL), start=FIELDS)
 
@@ -120,4 +120,4 @@ def test_a_checkpoint_knows_its_start(tmp_path):
 )
 def test_a_bad_start_is_refused(start, error, cause, float32):
     with pytest.raises(error, match=cause):
-        run(Startable(MODEL), start=start)
+        run(Startable(MODEL), chains=20, start=start)

@@ -88,6 +88,15 @@ def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
     assert any(reason.startswith("phi2 is") for reason in result.reasons)
 
 
+def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(monkeypatch):
+    monkeypatch.setattr(comparison, "exactly", lambda model: None)
+    monkeypatch.setattr(comparison, "from_pilots", lambda pilots: None)
+    monkeypatch.setattr(comparison, "smaller", lambda model, most: None)
+    result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=40, **ONE)
+    assert (result.verdict, result.settings["method"]) == ("ok", "reweighting")
+    assert "could not be compared" in outcomes(result)["heat bath"]
+
+
 @pytest.mark.parametrize(("when", "pilot"), [(4.5, True), (30, False)])
 def test_ctrl_c_returns_what_there_is(when, pilot, clock):
     clock.interrupt_at = when

@@ -61,6 +61,7 @@ class Pilot:
     record: Record
     speed: float  # sweeps a second
     seconds: float  # of all its runs, with set-up
+    compiling: float  # the seconds of that from a finished sampler to its first sweep
     disputes: tuple[Finding, ...] = ()  # from comparisons
 
     @functools.cached_property
@@ -188,7 +189,8 @@ class Bench:
         began = time.perf_counter()
         sampler, code = method.sampler(self.key, model, observables)
         record, speed = self._timed(sampler, observables, 0, seconds / 8)
-        first = Pilot(method, sampler, code, record, speed, time.perf_counter() - began)
+        spent = time.perf_counter() - began
+        first = Pilot(method, sampler, code, record, speed, spent, record.seconds["setup"])
         return self.longer(first, observables, max(seconds * 7 / 8, min(first.seconds / 8, most)))
 
     def longer(self, pilot: Pilot, observables: Any, seconds: float) -> Pilot:

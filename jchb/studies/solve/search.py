@@ -17,6 +17,7 @@ from jchb.studies.solve.pilots import Bench, Pilot, Plan
 # Shares of the time: of one pilot, and by when the search ends, with a sound method or without.
 _PILOT, _CONTENT, _HOPE = 0.03, 0.4, 0.85
 _LONGEST_PILOT = 60.0  # seconds
+_MAKING = 1.25  # making a sampler adds to the time of its compilation
 _RAW = 100  # sweeps
 _FIT = 600  # what fitting a contour costs, in sweeps
 _QUADRATURE = 12  # how much slower than a plain sweep one is with a variable integrated
@@ -66,7 +67,12 @@ class Search:
         return pilot.plan(self.clock.left, self.wanted)
 
     def best(self) -> tuple[Plan, Pilot]:
-        return min(((self.plan(one), one) for one in self.pilots.values()), key=lambda two: two[0])
+        """However cheap, a sampler that could not be compared comes after one without bias."""
+        plans = ((self.plan(one), one) for one in self.pilots.values())
+        return min(plans, key=lambda two: (two[0].grade, self._unchecked(two[1]), two[0]))
+
+    def _unchecked(self, pilot: Pilot) -> bool:
+        return self.compared.get(pilot.method.name, "").startswith("not compared")
 
     def reference(self, pilot: Pilot) -> Reference | None:
         return self.exact or (
@@ -109,9 +115,11 @@ class Search:
         content = not (plan.grade or plan.cut or checks or (self.wanted and plan.error > 1))
         if content and self.wanted and plan.seconds < 2 * cost:
             return "not tried: another would be done before this had compiled"
-        share = _HOPE if plan.grade else _CONTENT if content else (_CONTENT + _HOPE) / 2
+        share = _HOPE if plan.grade or checks else _CONTENT if content else (_CONTENT + _HOPE) / 2
         share = 1 if plan.grade > 1 else share  # there is nothing to lose
-        worst = cost + method.setup * max(_LEAST_UNIT - self.unit, 0)
+        worst = cost + method.setup * max(
+            _LEAST_UNIT * (1 + self.model.singular / 2) - self.unit, 0
+        )
         spare = self.clock.seconds - self.clock.spent
         late = cost > spare - (1 - share) * self.clock.seconds or worst > spare
         return "not tried: no time" if late else None
@@ -135,9 +143,8 @@ class Search:
         raw = pilot.result.sweeps < _RAW and pilot.result.verdict != "failed"
         if raw and pilot.doubts and not method.unbiased:
             self._lengthen(pilot, min(2.5 * _RAW / pilot.speed, 0.12 * self.clock.seconds))
-        if 1 <= method.setup < methods.CONTOUR.setup:
-            # A fit, or a table that had to be built, says nothing of the others.
-            unit = max(pilot.seconds - self.short, 0) / method.setup
+        if method.setup >= 1:  # a table or a fit says nothing of the others, and is left out
+            unit = _MAKING * pilot.compiling / method.setup
             self.unit = unit if len(self.pilots) <= 2 else max(unit, self.unit)
 
     def _lengthen(self, pilot: Pilot, seconds: float) -> None:
@@ -157,7 +164,7 @@ class Search:
         elif self.clock.left - (pilot.least_sweeps() + WARMUP / 2) / pilot.speed < (
             (1 + pilot.method.setup) * self.unit + 4 * self.short
         ):
-            words = "not compared: no unbiased method works here, and time ran out"
+            words = "not compared: time ran out before an unbiased method had an answer"
         else:
             self.smaller = self.smaller or Smaller(self.bench, self.model, self.short)
             finding, words = self.smaller.judge(pilot)
@@ -169,7 +176,7 @@ class Search:
         """The choice rests on pilots alone, and so does the length of the run."""
         waiting = methods.in_order(self.model)
         self._try(waiting.pop(0))
-        if self.clock.spent + 2 * self.unit < _CONTENT * self.clock.seconds:
+        if self.clock.spent + 2 * self.unit < (_CONTENT + _HOPE) / 2 * self.clock.seconds:
             self.exact = comparison.exactly(self.model)
         while True:
             for method in waiting:
@@ -188,6 +195,8 @@ class Search:
             self._lengthen(pilot, seconds)
             if self.plan(self.pilots[name]).grade < 3:
                 self._compare(self.pilots[name])
+            for other in list(filter(self._unchecked, self.pilots.values())):
+                self._compare(other)  # the longer pilot may now serve as a reference
             # If it has not held up, those that were passed over get their turn.
             passed = [one.method for one in self.others if not one.verdict]
             waiting = [one for one in methods.in_order(self.model) if one.name in passed] * bool(
@@ -203,6 +212,8 @@ class Search:
             return ("comes closest" if plan.grade else "chosen") + cut
         if plan.grade:
             return doubts[0] if doubts else "its bias would show, or it has too little time"
+        if self._unchecked(pilot) and not self._unchecked(chosen):
+            return "it could not be compared with an unbiased method"
         ratio = (pilot.error(self.wanted) / chosen.error(self.wanted)) ** 2
         ratio *= pilot.result.sweeps / pilot.speed / (chosen.result.sweeps / chosen.speed)
         return (
