@@ -18,6 +18,7 @@ from jchb.studies.solve.pilots import Bench, Pilot, Plan
 _PILOT, _CONTENT, _HOPE = 0.03, 0.4, 0.85
 _LONGEST_PILOT = 60.0  # seconds
 _MAKING = 1.25  # making a sampler adds to the time of its compilation
+_RISK = 1.4  # in error: a long run of a complex sampler may be doubted for what no pilot saw
 _RAW = 100  # sweeps
 _FIT = 600  # what fitting a contour costs, in sweeps
 _QUADRATURE = 12  # how much slower than a plain sweep one is with a variable integrated
@@ -68,8 +69,13 @@ class Search:
 
     def best(self) -> tuple[Plan, Pilot]:
         """However cheap, a sampler that could not be compared comes after one without bias."""
-        plans = ((self.plan(one), one) for one in self.pilots.values())
-        return min(plans, key=lambda two: (two[0].grade, self._unchecked(two[1]), two[0]))
+
+        def rank(two: tuple[Plan, Pilot]) -> Any:
+            plan, pilot = two
+            risk = 1 if pilot.method.unbiased or self.wanted else _RISK
+            return plan.grade, self._unchecked(pilot), risk * plan.error, plan
+
+        return min(((self.plan(one), one) for one in self.pilots.values()), key=rank)
 
     def _unchecked(self, pilot: Pilot) -> bool:
         return self.compared.get(pilot.method.name, "").startswith("not compared")
@@ -219,7 +225,7 @@ class Search:
         return (
             "its bias would show in a longer run"
             if plan.cut and not best.cut
-            else f"costs {ratio:.2g} times as much"
+            else f"costs {ratio:.2g} times as much" + ", which gains too little" * (ratio < 1)
         )
 
     def attempts(self, chosen: Pilot) -> list[Attempt]:
