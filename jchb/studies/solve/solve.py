@@ -116,7 +116,7 @@ def solve(
     `result.attempts` has what each gave. The printed result has the call that repeats its run.
 
     Args:
-        seconds: on the clock, with compilation. That cannot be cut short, so give 20 or more.
+        seconds: on the clock, with compilation. That cannot be cut short, so give 30 or more.
         error: stop at this error, of the real and of the imaginary part: one for all observables,
             or a dict by name.
         observables: further ones, as for `sample`.
