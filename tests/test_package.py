@@ -125,10 +125,6 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-def marked(page):
-    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
-
-
 # `solve` goes by the clock, so its run differs each time, and a few are doubted by chance.
 EPILOGUE = """
 for value in [value for value in globals().values() if isinstance(value, jchb.Result)]:
@@ -136,7 +132,8 @@ for value in [value for value in globals().values() if isinstance(value, jchb.Re
 """
 
 
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES if examples(page)])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_in_the_manual_run_in_a_fresh_process_with_jaxs_defaults(page, tmp_path):
     script = "import matplotlib; matplotlib.use('Agg')\n" + "".join(examples(page)) + EPILOGUE
     child = python(

@@ -142,7 +142,7 @@ def test_float32_and_a_reader_that_has_gone(tmp_path):
 def test_reproduce_sets_results_beside_the_published_ones(capsys, monkeypatch):
     small = [row for row in ROWS if row.shape == (3, 3, 3) and row.method == "RW"]
     monkeypatch.setattr("jchb.studies.reproduce.ROWS", small)
-    assert main(["reproduce", "--sweeps", "500", "--json"]) == 0
+    assert main(["reproduce", "--json"]) == 0
     rows = strict_json(capsys.readouterr().out)["rows"]
     assert rows[1]["observables"]["O1"]["published"]["error"] == pytest.approx([116e-6, 74e-6])
     for row in rows:

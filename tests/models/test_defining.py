@@ -262,6 +262,7 @@ def test_a_turn_for_each_site_of_a_path_in_real_time(method):
         assert jchb.exact.expectations(model)["odd"] == pytest.approx(odd, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_identity_is_a_control_variate_and_a_check(float32):
     def term(phi, c):
         return 0.1 * phi.here**4 + (phi(1) - phi.here) ** 2 + (0.1 + 0.1j) * phi.here**2

@@ -59,7 +59,7 @@ def integrated(model):
     "method",
     [
         jchb.heat_bath,
-        jchb.reweighting,
+        pytest.param(jchb.reweighting, marks=pytest.mark.slow),
         pytest.param(jchb.langevin, marks=pytest.mark.slow),
         pytest.param(integrated, marks=pytest.mark.slow),
     ],

@@ -92,7 +92,7 @@ def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(monkeypatc
     monkeypatch.setattr(comparison, "exactly", lambda model: None)
     monkeypatch.setattr(comparison, "from_pilots", lambda pilots: None)
     monkeypatch.setattr(comparison, "smaller", lambda model, most: None)
-    result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=40, **ONE)
+    result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=40, error={"O2": 1e-6}, **ONE)
     assert (result.verdict, result.settings["method"]) == ("ok", "reweighting")
     assert "could not be compared" in outcomes(result)["heat bath"]
 

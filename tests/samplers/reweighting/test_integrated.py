@@ -22,8 +22,8 @@ def integrated(model, **options):
     return jchb.reweighting(model, integrate=True, **options)
 
 
-def on_a_ring(sampler):
-    return run(sampler, sweeps=8000, observables=OWN, derivatives=1)
+def on_a_ring(sampler, sweeps=8000):
+    return run(sampler, sweeps=sweeps, observables=OWN, derivatives=1)
 
 
 def ring_values(beta):
@@ -38,10 +38,12 @@ def ring_values(beta):
     }
 
 
-@pytest.mark.parametrize(("beta", "most"), [(0.4 + 1j, 5e-3), (5j, 0.02)])
+@pytest.mark.parametrize(
+    ("beta", "most"), [(0.4 + 1j, 5e-3), pytest.param(5j, 0.02, marks=pytest.mark.slow)]
+)
 def test_own_observables_and_derivatives_also_beyond_the_zeros_of_the_norm(beta, most):
     model = jchb.phi4(6, beta)
-    result = on_a_ring(integrated(model, nodes=32))
+    result = on_a_ring(integrated(model, nodes=32), 40_000 if beta == 5j else 8000)
     assert result.path == "Metropolis, integrated by table"
     for name in ("O1", "O2", "phi2"):
         assert_agrees(result[name], complex(jchb.exact.expectations(model)[name]), most)
