@@ -95,7 +95,7 @@ def own_schedule(order):
     [
         lambda n: {"update": samplers.fft(points=32, room=2 + n)},
         lambda n: {"schedule": own_schedule(1 - 2 * n)},
-        lambda n: {"update": samplers.harmonic_table(2 + n)},
+        lambda n: {"update": samplers.harmonic_table(3 + 2 * n)},
     ],
     ids=["room", "stages", "harmonics"],
 )

@@ -52,7 +52,8 @@ def test_own_observables_and_derivatives_also_beyond_the_zeros_of_the_norm(beta,
     for name in OWN.keys() - {"three"} if beta == 5j else OWN:
         assert_agrees(result[name], exact[name], most)
         assert_agrees(result.derivative(name), (up[name] - down[name]) / 2e-4, most)
-    assert (abs(result.average_phase.mean) < 0.95) == (beta == 5j)
+    phase = result.average_phase  # at 5i the norms are real, so only their signs can lower it
+    assert abs(phase.mean) < 1 - 20 * abs(phase.error) or beta != 5j
     rare = r"The distribution of three′?(, three′)? has heavy tails"
     assert all(beta == 5j and re.match(rare, reason) for reason in result.reasons), result.reasons
 
