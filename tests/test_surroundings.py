@@ -32,6 +32,7 @@ def link(field):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_an_own_action_and_observable_with_numpy_arrays_in_float32(method, float32):
     x = np.linspace(-4, 4, 120)
     transfer = np.exp(-(x**4 + x**2)[:, None] - 0.4j * np.outer(x, x))
@@ -101,6 +102,7 @@ def test_set_up_needs_no_cpu_backend(monkeypatch):
     assert jchb.heat_bath(own_model()).settings()["path"] == "table"
 
 
+@pytest.mark.slow
 def test_every_matrix_product_asks_for_full_precision(float32):
     def everything(beta):
         sampler = jchb.reweighting(own_model(beta))

@@ -55,6 +55,7 @@ def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths):
     np.testing.assert_allclose(whole.bins.sum(axis=0), terms.sum(axis=0))
 
 
+@pytest.mark.slow
 def test_the_autocorrelation_time_of_a_known_chain():
     """At β = 0 a site updated with probability p has ρ = 1 − p, so τ = 1/p − ½."""
     lazy = jchb.samplers.lazy(jchb.samplers.coloured(), 0.125)

@@ -46,6 +46,7 @@ def test_reports(result):
         result["o1"]
 
 
+@pytest.mark.slow
 def test_observables_that_cannot_be_trusted_are_named():
     observables = {"size": lambda f: jnp.mean(abs(f)), "high": lambda f: jnp.mean(f**14)}
     result = run(jchb.heat_bath(MODEL), observables=observables, sweeps=3000)

@@ -23,6 +23,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_scan_resumes_and_writes_every_kind_of_file(tmp_path, capsys):
     words = ["scan", *SMALL, "--over", "beta=0.1i:0.5i:3", "--checkpoint", "job.npz"]
     with interrupting():

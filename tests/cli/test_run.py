@@ -33,6 +33,7 @@ def test_a_negative_beta_is_not_taken_for_a_flag(words, capsys):
     assert "beta = -0.5i" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_failed_run_is_printed_and_exits_with_1(capsys):
     assert main([*SMALL, "--beta", "5i", "--json"]) == 1
     output = strict_json(capsys.readouterr().out)

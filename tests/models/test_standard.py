@@ -97,6 +97,7 @@ def test_a_long_thirring_model_does_not_overflow(float32):
     assert jchb.exact.expectations(model)["density"] == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_oscillator_has_the_values_of_transfer_matrices():
     found = jchb.exact.expectations(pickle.loads(pickle.dumps(jchb.oscillator(STEPS))))
     assert abs(found["x2"] - (0.31577 - 0.00023j)) < 1e-5

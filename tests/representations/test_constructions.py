@@ -64,6 +64,7 @@ def test_the_explicit_construction():
         rep.explicit(SKEWED, base=lambda x: jnp.exp(-30 * x**2))
 
 
+@pytest.mark.slow
 def test_a_shifted_positive_weight():
     built = rep.shifted(rep.from_action(lambda x: (x - 1 - 0.5j) ** 4))
     assert built.strip == pytest.approx((0.5, 0.5))
@@ -75,6 +76,7 @@ def test_a_shifted_positive_weight():
 
 
 @pytest.mark.parametrize("start", [0.3j, 0.5j, 1j, None])
+@pytest.mark.slow
 def test_periodic_paths_that_close(start):
     assert_modes(rep.one_branch(SPIRAL, start=start), spiral, (-2, -1, 1, 2), 1e-6)
 

@@ -69,6 +69,7 @@ def test_it_stops_at_the_error_repeats_as_printed_and_goes_on_from_a_checkpoint(
         jchb.solve(KEY, jchb.phi4(20, 0.6j), checkpoint=path, **ONE)
 
 
+@pytest.mark.slow
 def test_it_drops_a_method_that_fails_and_ends_on_time(clock):
     model = jchb.phi4(20, 2.6j)
     result = jchb.solve(KEY, model, seconds=50, error={"O1": 1e-6}, **ONE)
@@ -78,6 +79,7 @@ def test_it_drops_a_method_that_fails_and_ends_on_time(clock):
     assert_agrees(result["O1"], complex(jchb.exact.expectations(model)["O1"]), 3e-3)
 
 
+@pytest.mark.slow
 def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
     wrong = comparison.Reference("jchb.exact", {"phi2": (CASES[0].phi2 + 1e-3, 0j)})
     monkeypatch.setattr(comparison, "exactly", lambda model: wrong)
@@ -88,6 +90,7 @@ def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
     assert any(reason.startswith("phi2 is") for reason in result.reasons)
 
 
+@pytest.mark.slow
 def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(monkeypatch):
     monkeypatch.setattr(comparison, "exactly", lambda model: None)
     monkeypatch.setattr(comparison, "from_pilots", lambda pilots: None)

@@ -25,6 +25,7 @@ def test_defaults_give_the_exact_values(case):
     assert result.verdict == "ok", result.reasons
 
 
+@pytest.mark.slow
 def test_the_coupling_that_the_paper_calls_not_viable():
     result = run(jchb.heat_bath(jchb.phi4((8, 8, 8), 0.7j)))
     assert_agrees(result["O1"], 0.12522, 1e-4, 2e-5)

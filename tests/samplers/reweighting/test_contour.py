@@ -61,6 +61,7 @@ def test_a_traced_contour_that_leaves_the_valley_gives_nan():
     assert np.isfinite(start(0.3)).all() and np.isnan(start(0.45)).all()
 
 
+@pytest.mark.slow
 def test_an_own_family_has_its_jacobian_and_may_pass_beside_a_pole(float32):
     sampler = jchb.reweighting(MODELS["pole"](), contour=jchb.contour(bump, height=-0.8))
     result = run(sampler, sweeps=20_000)

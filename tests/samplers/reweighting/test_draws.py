@@ -12,6 +12,7 @@ EXCESS = np.array([0.3, -0.8j, 0.5 + 0.2j, 0.4])
 
 
 @pytest.mark.parametrize("size", [1, 0.1])
+@pytest.mark.slow
 def test_the_fields_give_a_product_over_all_sites(size):
     def estimate(key):
         chances = jax.random.uniform(key, (11,))

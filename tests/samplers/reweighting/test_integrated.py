@@ -38,9 +38,8 @@ def ring_values(beta):
     }
 
 
-@pytest.mark.parametrize(
-    ("beta", "most"), [(0.4 + 1j, 5e-3), pytest.param(5j, 0.02, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("beta", "most"), [(0.4 + 1j, 5e-3), (5j, 0.02)])
+@pytest.mark.slow
 def test_own_observables_and_derivatives_also_beyond_the_zeros_of_the_norm(beta, most):
     model = jchb.phi4(6, beta)
     result = on_a_ring(integrated(model, nodes=32), 40_000 if beta == 5j else 8000)
@@ -66,6 +65,7 @@ def with_norms(sampler, change):
     return dataclasses.replace(sampler, walk=walk)
 
 
+@pytest.mark.slow
 def test_a_wrong_table_is_no_bias_and_a_very_wrong_one_is_reported():
     model = jchb.phi4(6, 0.4 + 1j)
 
