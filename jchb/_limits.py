@@ -67,6 +67,15 @@ def usable_cores() -> int:
     return min(count or 1 for count in counts)
 
 
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For many small products. Threads gain nothing there, and on busy cores lose a factor 10."""
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, "blas"):
+        yield
+
+
 def require_memory(needed: float, what: str, cure: str, available: float | None = None) -> None:
     available = host_bytes() if available is None else available
     if needed > available:

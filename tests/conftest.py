@@ -13,6 +13,8 @@ if "JCHB_TEST_CACHE" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jchb-tests-")
     os.environ["JCHB_TEST_CACHE"] = _cache.name
 os.environ["JCHB_CACHE_DIR"] = os.environ["JCHB_TEST_CACHE"]
+# Workers already fill the cores, and BLAS's threads would spin while they wait for one.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 # A shell's background jobs ignore Ctrl-C, and jchb respects that; the tests of interrupts need it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -20,6 +22,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Many tests build the same program anew: it is compiled once, for all workers.
+jax.config.update("jax_compilation_cache_dir", os.path.join(os.environ["JCHB_TEST_CACHE"], "tests"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

@@ -13,6 +13,7 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import jchb
 from jchb.run import engine
@@ -120,3 +121,8 @@ def assert_same_bits(a, b):
         np.testing.assert_array_equal(a[name].history, b[name].history)
         np.testing.assert_array_equal(a[name].error, b[name].error)
         np.testing.assert_array_equal(a[name].tau, b[name].tau)
+
+
+def blas_threads():
+    """The counts of the BLAS libraries that have one; Apple's has none."""
+    return {one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas"}

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jchb._inputs import unknown_name
+from jchb._limits import one_blas_thread
 from jchb.analysis import errors
 from jchb.analysis.estimates import Estimate, joined, parts
 
@@ -140,5 +141,9 @@ def propagated(function: Function, known: Mapping[str, Estimate], least_time: fl
     if not callable(function):
         raise TypeError(f"derive takes a function of the means, not {type(function).__name__}")
     # In float32, a function written with `jax.numpy` would round small steps away.
-    with np.errstate(all="ignore"), jax.enable_x64(jax.default_backend() != "tpu"):
+    with (
+        np.errstate(all="ignore"),
+        jax.enable_x64(jax.default_backend() != "tpu"),
+        one_blas_thread(),
+    ):
         return _propagated(function, known, least_time)

@@ -4,11 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
+from threadpoolctl import threadpool_limits
 
 import jchb
 from jchb.analysis.estimates import from_history
 from jchb.analysis.propagation import propagated
-from tests.support import assert_agrees, quadrature, run
+from tests.support import assert_agrees, blas_threads, quadrature, run
 
 MOMENTS = {f"m{n}": lambda phi, n=n: jnp.mean(phi**n) for n in (1, 2, 4)}
 MOMENTS["C"] = lambda phi: jnp.stack([jnp.mean(phi * jnp.roll(phi, n)) for n in range(3)])
@@ -122,3 +123,10 @@ def test_pulls_of_an_own_models_cumulant_have_width_one(method, float32):
     errors = np.array([one.error for one in found]).view(float)
     pulls = np.array([one.mean - exact for one in found]).view(float) / errors
     assert abs(np.sqrt(np.mean(pulls**2)) - 1) < 4 / 400**0.5 and errors.max() < 0.03
+
+
+def test_it_uses_one_blas_thread():
+    during = set()
+    with threadpool_limits(2, "blas"):
+        derived(lambda m: during.update(blas_threads()) or m["a"], series(0, {"a": 1}, [[1]]))
+    assert during <= {1}

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jchb._files import cache_folder, read_arrays, write_arrays
+from jchb._limits import one_blas_thread
 from jchb._progress import shown
 from jchb._version import __version__
 from jchb.samplers.heat_bath.alias import Arrays
@@ -24,7 +25,8 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
     with contextlib.suppress(Exception):
         table = read_arrays(cache_folder() / filename)
     if set(table) != {"cuts", "atoms", "outcomes"}:
-        table = build(lambda cells: shown(progress, 0, cells, "table cells"))
+        with one_blas_thread():
+            table = build(lambda cells: shown(progress, 0, cells, "table cells"))
         if table["atoms"].nbytes > _LARGEST:
             return table
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from jchb.samplers.heat_bath import cache
+from tests.support import blas_threads
 
 
 def table(show):
@@ -28,3 +30,14 @@ def test_the_cache_needs_no_writable_home(lookup, tmp_path, monkeypatch):
     (tmp_path / "file").touch()  # permissions would not stop root
     monkeypatch.setenv("JCHB_CACHE_DIR", str(tmp_path / "file/cache"))
     assert lookup()
+
+
+def test_a_table_is_built_with_one_blas_thread_and_the_users_count_returns(lookup):
+    def counting(show):
+        during.update(blas_threads())
+        return table(show)
+
+    during = set()
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        assert lookup(counting) and during <= {1} and blas_threads() == before
