@@ -21,6 +21,7 @@ from jchb.models.profile import Profile
 from jchb.models.terms import LocalModel
 
 NEAR = 0.03  # how near a singularity counts as met, in widths of a site's weight
+_ABOUT = 0.25  # how near a zero counts for a process that it repels, in the same widths
 _AXIS_SITES, _AXIS_POINTS = 2, 128
 
 
@@ -151,6 +152,23 @@ class SingularModel(LocalModel):
         met = Encounter(*map(jnp.any, self.at_terms(at_site, field, table)))
         # Without a periodic factor to clear them with, poles leave no equation to check.
         return met if self.form.clearing else met._replace(jump=met.jump | met.pole)
+
+    def skirts_zero(self, field: Array, table: Array, shape: Profile) -> Array:
+        """Whether a zero of the weight is within about `_ABOUT` widths, along any variable.
+
+        A zero at the distance d makes u(x + δ)·u(x − δ)/u(x)² about 1 − δ²/d². A u that only turns
+        or grows exponentially leaves that at 1.
+        """
+        steps = np.eye(self.width).reshape(self.width, *self.components)
+        steps = _ABOUT * steps * jnp.broadcast_to(shape.deviation, steps.shape)
+
+        def at_site(here: Self, site: Array, neighbours: Neighbours) -> Array:
+            points = site[None] + jnp.concatenate([0 * steps[:1], steps, -steps])
+            u = jax.vmap(lambda x: here.zero_factor(x, neighbours))(points.astype(complex_dtype()))
+            ahead, behind = jnp.split(u[1:] / u[0], 2)
+            return jnp.any(abs(ahead * behind - 1) > 1.05)
+
+        return jnp.any(self.at_sites(at_site, field, table))
 
     def zero_factor(self, site: Array, neighbours: Neighbours) -> Array:
         """The product of the u in every log u that contains the site. It clears ∂S/∂φ of poles."""

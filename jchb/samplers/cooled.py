@@ -30,6 +30,7 @@ _PASSED_ON = (
     "work_bytes",
     "residual_gain",
     "draws_conditionals",
+    "follows_drift",
     "advice",
     "profile",
     "init_at",

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jchb
+from jchb.models.profile import profile
 from tests.support import KEY, assert_agrees, run, says
 
 slow = pytest.mark.slow
@@ -75,6 +76,34 @@ def test_a_cut_that_a_short_run_never_crosses_is_in_the_error():
 def test_langevin_starts_beside_a_zero_and_says_that_it_meets_it(name):
     result = run(jchb.langevin(one_variable(name)[0]), sweeps=500)
     assert says(result, "near a zero of the weight") and np.isfinite(result["cos"].mean)
+
+
+@slow
+def test_langevin_is_doubted_for_a_zero_that_it_only_skirts(float32):
+    """The weight behind the zero is missed, which moves cos by −0.005. Few chains touch it."""
+    model = jchb.local_model(
+        lambda phi, c: -2 * jnp.cos(phi.here),
+        weight=lambda phi, c: 1 + 1.5 * jnp.cos(phi.here),
+        domain="circle",
+    )
+    for seed in range(6):
+        result = run(jchb.langevin(model), seed, sweeps=500, start="cold")
+        assert says(result, "near a zero of the weight")
+
+
+@pytest.mark.parametrize("make", [jchb.local_model, jchb.field_model])
+def test_a_zero_is_skirted_in_any_component_and_a_turning_weight_is_no_zero(make):
+    def of(function):
+        if make is jchb.local_model:
+            return lambda phi, c: function(phi.here)
+        return lambda field, c: function(field[0])
+
+    weight = of(lambda x: (3 - x[1]) * jnp.exp(9j * x[0] + 5 * x[1] - x[1] ** 2))
+    model = make(of(lambda x: x @ x), weight=weight, shape=(1,), components=2)
+    shape = profile(model)._replace(deviation=np.ones(2))
+    skirts = jax.jit(lambda field: model.skirts_zero(field, None, shape))
+    found = [bool(skirts(np.array([[0.3, x]], complex))) for x in (0, 2.6, 2.85, 3 + 0.15j, 3.4)]
+    assert found == [False, False, True, True, False]
 
 
 @slow
