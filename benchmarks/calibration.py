@@ -152,7 +152,8 @@ PARTS = {
 
 
 def longest(model: jchb.Model, method: str, sampler: samplers.Sampler) -> int:
-    if sampler.settings()["path"] == "FFT at each update":
+    settings = sampler.settings()
+    if settings["path"] == "FFT at each update" or settings.get("points", 0) > 512:
         return min(SEEDS)
     if model.volume > (200 if method in (INTEGRATED, CONTOUR) else 1000):
         return 300
