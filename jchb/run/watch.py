@@ -24,14 +24,15 @@ class Watch:
     observables: tuple[tuple[str, Frozen], ...] = static()
     integrates_action: bool = static()  # whether `action` is measured on the real axis
     harmless: bool = static(default=False)  # whether the zeros of the weight are
-    repelled: bool = static(default=False)  # by those zeros, so that it seldom comes near one
 
     def added_to(self, info: Info, model: Any, seen: Snapshot, table: Array) -> Info:
         field = seen.field if seen.others is None else seen.others[0][-1]  # the furthest out
         counters, checks = dict(info.counters), dict(info.checks)
         if model.singular:
             met = model.encounter(field, table, self.profile)
-            if self.repelled:  # what lies behind a zero is missed long before a chain touches it
+            # A zero repels a drift, which misses what lies behind it long before touching it. The
+            # counter also comes through a sampler that wraps another.
+            if "drift" in counters:
                 met = met._replace(pole=met.pole | model.skirts_zero(field, table, self.profile))
             counters[ACTION] = jnp.stack(met) & (not self.harmless)
         if model.singular and not model.weighted:  # whose residuals are cleared already
@@ -70,8 +71,7 @@ def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch
     conditionals = not model.offsets or getattr(sampler, "draws_conditionals", False)
     complex_fields = not getattr(sampler, "real_fields", False)
     integrates = model.singular and model.singular_on_site and conditionals and complex_fields
-    repelled = getattr(sampler, "follows_drift", False)
-    return Watch(profile(model), observables, bool(integrates), _harmless(sampler), repelled)
+    return Watch(profile(model), observables, bool(integrates), _harmless(sampler))
 
 
 def describe_singular(sampler: Sampler, extras: Any, watch: Watch | None, wrt: Any) -> Any:

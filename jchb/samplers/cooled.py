@@ -30,7 +30,6 @@ _PASSED_ON = (
     "work_bytes",
     "residual_gain",
     "draws_conditionals",
-    "follows_drift",
     "advice",
     "profile",
     "init_at",

@@ -1,5 +1,7 @@
 """Weights with zeros and cuts: right where a sampler can be, and flagged where it cannot."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,8 +80,18 @@ def test_langevin_starts_beside_a_zero_and_says_that_it_meets_it(name):
     assert says(result, "near a zero of the weight") and np.isfinite(result["cos"].mean)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Wrapped:
+    inner: object
+    model = property(lambda self: self.inner.model)
+    init = property(lambda self: self.inner.init)
+    step = property(lambda self: self.inner.step)
+    settings = property(lambda self: self.inner.settings)
+
+
 @slow
-def test_langevin_is_doubted_for_a_zero_that_it_only_skirts(float32):
+def test_langevin_is_doubted_for_a_zero_that_it_only_skirts_also_inside_an_own_sampler(float32):
     """The weight behind the zero is missed, which moves cos by −0.005. Few chains touch it."""
     model = jchb.local_model(
         lambda phi, c: -2 * jnp.cos(phi.here),
@@ -87,7 +99,7 @@ def test_langevin_is_doubted_for_a_zero_that_it_only_skirts(float32):
         domain="circle",
     )
     for seed in range(6):
-        result = run(jchb.langevin(model), seed, sweeps=500, start="cold")
+        result = run(Wrapped(jchb.langevin(model)), seed, sweeps=500, start="cold")
         assert says(result, "near a zero of the weight")
 
 

@@ -43,7 +43,7 @@ class Langevin:
     roughness: Array  # times stepᵖ: the bias, in units of an observable's fluctuation at one site
     scheme: str = static()
 
-    follows_drift = typed_states = True
+    typed_states = True
 
     @property
     def order(self) -> int:
