@@ -91,6 +91,33 @@ def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("replaced", [True, False])
+def test_a_run_that_is_doubted_after_its_pilots_passed_makes_way(replaced, monkeypatch, tmp_path):
+    class SeenLate(comparison.Reference):
+        def judge(self, pilot, where=""):
+            return None, "agrees with it"
+
+    late = SeenLate("a reference", {"phi2": (CASES[0].phi2 + 1e-2, 0j)})
+    monkeypatch.setattr(comparison, "exactly", lambda model: None)
+    monkeypatch.setattr(comparison, "from_pilots", lambda pilots: late)
+    monkeypatch.setattr(methods, "METHODS", methods.METHODS[: 1 + replaced])
+    model, path = jchb.phi4(20, 0.5j), tmp_path / "run.npz"
+    path.symlink_to(tmp_path / "elsewhere.npz")
+    options = {"seconds": 100, "error": {"O1": 2e-4}, "checkpoint": path, **ONE}
+    result = jchb.solve(KEY, model, **options)
+    assert result.attempts[0].verdict == "failed"
+    assert result.attempts[0].reasons[0].startswith("phi2 is")
+    if replaced:
+        assert (result.verdict, outcomes(result)["reweighting"]) == ("ok", "chosen")
+        assert_agrees(result["O1"], CASES[0].O1, 1e-3)
+    else:
+        assert result.verdict == "failed" and says(result, "heat bath comes closest")
+    assert_same_bits(result, jchb.load(tmp_path / "elsewhere.npz"))
+    resumed = jchb.solve(KEY, model, **options | {"seconds": 5})
+    assert resumed.settings == result.settings and resumed.sweeps >= result.sweeps
+
+
+@pytest.mark.slow
 def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(monkeypatch):
     monkeypatch.setattr(comparison, "exactly", lambda model: None)
     monkeypatch.setattr(comparison, "from_pilots", lambda pilots: None)

@@ -8,6 +8,7 @@ from typing import Any
 
 from jchb.analysis.attempts import Attempt
 from jchb.analysis.effort import WARMUP
+from jchb.analysis.record import Record
 from jchb.models.base import Model
 from jchb.studies.solve import comparison, methods
 from jchb.studies.solve.comparison import Reference, Smaller
@@ -184,6 +185,31 @@ class Search:
         self._try(waiting.pop(0))
         if self.clock.spent + 2 * self.unit < (_CONTENT + _HOPE) / 2 * self.clock.seconds:
             self.exact = comparison.exactly(self.model)
+        return self._settle(waiting)
+
+    def reconsider(self, pilot: Pilot, run: Record) -> tuple[Plan, Pilot] | None:
+        """Choose again, if a complex sampler's run is doubted and time is left.
+
+        Its run then counts as its pilot. A long run can show a bias that no short one foretold.
+        """
+        seconds = pilot.seconds + run.seconds["sampling"]
+        ran = dataclasses.replace(pilot, record=run, seconds=seconds)
+        if pilot.method.unbiased or run.interrupted or self.clock.left < self.short:
+            return None
+        if not ran.doubts:
+            return None
+        self.pilots[pilot.method.name] = ran
+        return self._settle(self._passed_over())
+
+    def _passed_over(self) -> list[Method]:
+        """If the best has not held up, those that were passed over get their turn."""
+        if not self.best()[0].grade:
+            return []
+        passed = [one.method for one in self.others if not one.verdict]
+        self.others = [one for one in self.others if one.verdict]
+        return [one for one in methods.in_order(self.model) if one.name in passed]
+
+    def _settle(self, waiting: list[Method]) -> tuple[Plan, Pilot]:
         while True:
             for method in waiting:
                 self._try(method)
@@ -203,12 +229,7 @@ class Search:
                 self._compare(self.pilots[name])
             for other in list(filter(self._unchecked, self.pilots.values())):
                 self._compare(other)  # the longer pilot may now serve as a reference
-            # If it has not held up, those that were passed over get their turn.
-            passed = [one.method for one in self.others if not one.verdict]
-            waiting = [one for one in methods.in_order(self.model) if one.name in passed] * bool(
-                self.best()[0].grade
-            )
-            self.others = [one for one in self.others if one.verdict or not waiting]
+            waiting = self._passed_over()
 
     def _outcome(self, pilot: Pilot, chosen: Pilot) -> str:
         plan, best = self.plan(pilot), self.plan(chosen)

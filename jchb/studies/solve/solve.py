@@ -55,6 +55,13 @@ def _stored(path: Any, fleet: Fleet) -> Record | None:
         return file.stored[0] if file.stored else None
 
 
+def _vacate(path: Any, fleet: Fleet) -> None:
+    """Remove the run that this call has made and dropped, to make room for the next."""
+    with Checkpoint(path, None, fleet) as file:
+        if file.stored:
+            file.path.resolve().unlink()  # a link stays
+
+
 def _about(search: Search, plan: Plan, pilot: Pilot) -> dict[str, Any]:
     """What the result keeps of the search; see `analysis.attempts`."""
     name, reference = pilot.method.name, search.reference(pilot)
@@ -75,6 +82,13 @@ def _about(search: Search, plan: Plan, pilot: Pilot) -> dict[str, Any]:
         "sweeps": min(plan.sweeps, 2 * pilot.result.sweeps) if plan.grade > 2 else plan.sweeps,
         "final": plan.cut or plan.grade > 2,  # a longer run would do no good
     }
+
+
+def _last_word(search: Search, ran: Pilot) -> Result:
+    """A doubted run that nothing sound can replace, with all that was tried after it."""
+    attempts = [one._asdict() for one in search.attempts(ran)]
+    about = ran.record.setup["solve"] | {"attempts": attempts, "closest": True}
+    return Result(dataclasses.replace(ran.record, setup=ran.record.setup | {"solve": about}))
 
 
 def _missing(result: Result, wanted: Mapping[str, float]) -> float:
@@ -152,23 +166,33 @@ def solve(
         bench = Bench(key, words, chains, devices, tick)
         search = Search(bench, clock, model, observables, wanted)
 
-        def run(effort: Effort, earlier: Record | None) -> Record:
-            steering = engine.Steering(max(clock.left, least), earlier, {"solve": about}, True)
-            return bench.run(sampler, words, effort, observables, steering=steering, **options)
+        def finish(sampler: Any, about: dict[str, Any], effort: Effort, least: float) -> Result:
+            def run(effort: Effort, earlier: Record | None) -> Record:
+                steering = engine.Steering(max(clock.left, least), earlier, {"solve": about}, True)
+                return bench.run(sampler, words, effort, observables, steering=steering, **options)
+
+            sweeps = about["sweeps"] if wanted or about["final"] else MOST_SWEEPS
+            effort = dataclasses.replace(effort, sweeps=max(sweeps, effort.sweeps))
+            return _finish(run, effort, clock, {} if about["final"] else wanted)
+
+        def planned(plan: Plan, pilot: Pilot) -> Result:
+            effort = Effort(chains, 0, plan.warmup, "mixed")
+            result = finish(pilot.sampler, _about(search, plan, pilot), effort, search.short)
+            if plan.grade or not (again := search.reconsider(pilot, result._record)):
+                return result
+            if again[0].grade:
+                return _last_word(search, search.pilots[pilot.method.name])
+            _vacate(checkpoint, Fleet(chains, devices))
+            return planned(*again)
 
         try:
             if stored is None:
-                plan, pilot = search.choose()
-                sampler, about, least = pilot.sampler, _about(search, plan, pilot), search.short
-                effort = Effort(chains, 0, plan.warmup, "mixed")
+                result = planned(*search.choose())
             else:
-                about, least = stored.setup["solve"] | {"wanted": wanted}, 0.0
-                effort = stored.effort
+                about = stored.setup["solve"] | {"wanted": wanted}
                 (method,) = (one for one in METHODS if one.name == about["method"])
                 sampler = method.sampler(key, model, observables)[0]
-            sweeps = about["sweeps"] if wanted or about["final"] else MOST_SWEEPS
-            effort = dataclasses.replace(effort, sweeps=max(sweeps, effort.sweeps))
-            result = _finish(run, effort, clock, {} if about["final"] else wanted)
+                result = finish(sampler, about, stored.effort, 0.0)
         except KeyboardInterrupt:
             if not search.pilots:
                 raise
