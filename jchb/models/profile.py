@@ -78,7 +78,7 @@ def profile(model: Model) -> Profile:
     return Profile(lower, upper, peak, mean, deviation, wells)
 
 
-def pushes(model: Model, deviation: Array) -> Array:
+def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag) -> Array:
     """For each distinct neighbour, |Im ∂²S/∂φ∂φ′|·σ²: how far off the axis it pushes a site.
 
     Their sum is how far one update turns the longest waves, 2d·|Im β|·⟨φ²⟩ for φ⁴. A plain
@@ -96,7 +96,7 @@ def pushes(model: Model, deviation: Array) -> Array:
             start
         )
         return (
-            jnp.nan_to_num(abs(found.imag), posinf=0)
+            jnp.nan_to_num(abs(part(found)), posinf=0)
             .reshape(model.width, -1, model.width)
             .sum(axis=(0, 2))
         )
@@ -107,3 +107,13 @@ def pushes(model: Model, deviation: Array) -> Array:
         sites = [wrapped(offset, model.shape) for offset in model.offsets]
         each = jax.ops.segment_sum(each, np.array([sites.index(one) for one in sites]), len(sites))
     return each / model.width * jnp.mean(deviation**2)
+
+
+@interpreted
+@standard()
+def feedback(model: Model, deviation: Array) -> Array:
+    """Σ |Re ∂²S/∂φ∂φ′|·σ²: how much of a shift of all its neighbours a site takes on.
+
+    In mean field, the response to a disturbance diverges where this reaches 1.
+    """
+    return pushes(model, deviation, jnp.real).sum()

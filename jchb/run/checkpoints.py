@@ -16,7 +16,7 @@ from jchb.run import storage
 from jchb.run.devices import Fleet
 from jchb.run.storage import CheckpointError
 
-_DERIVED = ("signatures", "singular", "not_holomorphic", "advice", "solve")
+_DERIVED = ("signatures", "singular", "not_holomorphic", "advice", "feedback", "solve")
 _COMPUTED = (" sampler step", " sampler reach")  # their last digit depends on the processor
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 

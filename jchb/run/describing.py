@@ -13,6 +13,7 @@ from jchb.analysis.layout import Layout
 from jchb.analysis.record import Record, pair
 from jchb.analysis.result import Result
 from jchb.models.base import Model
+from jchb.models.profile import feedback, profile
 from jchb.models.reading import generic
 from jchb.run import starts
 from jchb.run.meter import Meter
@@ -56,6 +57,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     real_fields = getattr(sampler, "real_fields", False)
     users, couplings = users_observables(model, meter.extras), generic(model.couplings, 0)
     spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
+    softens = model.conditional == "linear" and "softened" in dict(layout.counters)
     return {
         "model": describe_model(model),
         "sampler": settings,
@@ -67,6 +69,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
         "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
         "advice": _plain(getattr(sampler, "advice", {})),
+        "feedback": float(feedback(model, profile(model).deviation)) if softens else 0.0,
         "layout": {
             kind: [[name, list(shape)] for name, shape in getattr(layout, kind)]
             for kind in ("observables", "checks", "counters")

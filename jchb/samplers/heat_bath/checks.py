@@ -12,6 +12,9 @@ SOFTENED_BIAS = 0.8  # in the units of `Domain.skip_bias`, and also twice what i
 # Under a tether 0.2 to 0.4 is seen while softened updates are rare, and about 1 from a fraction
 # 10⁻³ on, where sites also pass beyond the poles.
 _RARE_BIAS, _COMMON_BIAS, _COMMON = 0.4, 1.6, 7e-4
+# Real couplings hand a site's error on to its neighbours. On rings in an imaginary field the bias
+# rises with `models.profile.feedback`, to 3.7 from 0.7 on. This brings the estimate to twice that.
+_ECHO_BIAS, _FULL_FEEDBACK = 6.6, 0.7
 # A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
@@ -32,11 +35,12 @@ class HeatBathExaminer(Examiner):
         skipped = fractions.get("outside", 0.0) + fractions.get("unrepresentable", 0.0)
         return {"skipped_fraction": skipped, "softened_fraction": fractions.get("softened", 0.0)}
 
-    def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
+    def harm(self, domain: Any, fractions: Mapping[str, Any], feedback: float = 0.0) -> Any:
         skipped, softened = self.summary(fractions).values()
         strays = STRAY_BIAS * fractions.get("strayed", 0.0)
         tethered = _COMMON_BIAS - (_COMMON_BIAS - _RARE_BIAS) / (1 + (softened / _COMMON) ** 4)
         each = SOFTENED_BIAS + (tethered - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
+        each += _ECHO_BIAS * min(feedback / _FULL_FEEDBACK, 1) ** 2
         lowered = (LOWERED_BIAS - each) * fractions.get("lowered", 0.0)
         return domain.skip_bias * skipped + each * softened + strays + lowered
 
@@ -48,7 +52,8 @@ class HeatBathExaminer(Examiner):
         if intact:
             yield from _truncation(evidence)
         skipped, softened = self.summary(evidence.fractions).values()
-        harm, outside = self.harm(evidence.domain, evidence.fractions), evidence.fraction("outside")
+        feedback, outside = evidence.record.setup.get("feedback", 0.0), evidence.fraction("outside")
+        harm = self.harm(evidence.domain, evidence.fractions, feedback)
         worst, culprit = evidence.bias_in_errors(harm)
         if worst > 2 or harm > 0.05:
             cures = evidence.record.setup.get("advice", {})

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,22 @@ def test_the_coupling_that_the_paper_calls_not_viable():
     assert_agrees(result["I1"], 0, 6e-4)
     assert_agrees(result["I2"], 0, 6e-4)
     assert result.verdict == "ok", result.reasons
+
+
+def in_a_field(phi, c):
+    return phi.here**4 + phi.here**2 - c["hopping"] * phi.here * phi(1) + 1j * c["h"] * phi.here
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("hopping", "h", "strength"), [(1, 1, 0), (1.5, 0.45, 0), (1, 0.83, 1.5)])
+def test_the_foreseen_bias_bounds_that_which_real_couplings_amplify(hopping, h, strength):
+    model = jchb.local_model(in_a_field, shape=(24,), couplings={"hopping": hopping, "h": h})
+    update = samplers.tether(strength=strength) if strength else None
+    result = run(jchb.heat_bath(model, update=update), sweeps=400_000, chains=16)
+    exact, found = jchb.exact.expectations(model)["action"], result["action"]
+    seen = abs(found.mean.real - exact.real) / found.error.real
+    foreseen = float(re.search(r"may bias \w+ by ([\d.]+) errors", " ".join(result.reasons))[1])
+    assert 4 < seen < foreseen < 10 * seen
 
 
 def test_the_plain_checkerboard_fails_there():
