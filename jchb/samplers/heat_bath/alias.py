@@ -154,6 +154,15 @@ def dithered(position: Array, bits: Array, cells: int) -> Array:
     return jnp.clip((position + noise) >> 10, 0, cells - 1)
 
 
+def smoothed(position: tuple[Array, Array], bits: Array) -> tuple[Array, Array]:
+    """Add a third even noise, made of the low six `bits`, so that E[δ³] = 0 too.
+
+    Without it E[δ³] reaches 0.048 cells³, and averages out only if positions range over many cells.
+    """
+    row, column = (((bits << shift) & 0b1110000000).astype(jnp.int32) - 448 for shift in (7, 4))
+    return position[0] + row, position[1] + column
+
+
 def dithered_cell(position: tuple[Array, Array], spare: Array, grid: tuple[int, ...]) -> Array:
     """The flat number of a cell along the first two axes of `grid`."""
     row = dithered(position[0], spare, grid[0])

@@ -19,6 +19,10 @@ _ECHO_BIAS, _FULL_FEEDBACK = 6.6, 0.7
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
 LOWERED_BIAS = 2.0  # three atoms miss the fourth moment by about its fluctuation
+HARMONIC = "harmonic table"
+# Its dither leaves the fourth moment of the rounding. This is the most seen, in a strong field.
+_GRID_BIAS = 1.5e-5
+_MOST_GAIN = 5.0  # in error: control variates that gain more remove the grid's bias with the noise
 _POLES = (
     "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
     "with jchb.langevin."
@@ -51,6 +55,7 @@ class HeatBathExaminer(Examiner):
     def findings(self, evidence: Any, intact: bool) -> Iterator[Finding]:
         if intact:
             yield from _truncation(evidence)
+            yield from _resolution(evidence)
         skipped, softened = self.summary(evidence.fractions).values()
         feedback, outside = evidence.record.setup.get("feedback", 0.0), evidence.fraction("outside")
         harm = self.harm(evidence.domain, evidence.fractions, feedback)
@@ -74,6 +79,20 @@ class HeatBathExaminer(Examiner):
                 f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
                 f"which may bias {culprit} by {worst:.1f} errors. {advice}"
             ))  # fmt: skip
+
+
+def _resolution(evidence: Any) -> Iterator[Finding]:
+    setup = evidence.record.setup
+    if setup["sampler"]["path"] != HARMONIC:
+        return
+    updates = evidence.volume * setup["chains"] * evidence.record.tally.sweeps
+    worst, culprit = evidence.bias_in_errors(_GRID_BIAS)
+    worst = min(worst, _GRID_BIAS * _MOST_GAIN * math.sqrt(updates) * evidence.shrinkage)
+    if worst > 2:
+        yield Finding(False, (
+            f"The errors are so small that the table's grid may bias {culprit} by {worst:.1f} of "
+            "them. Enlarge them by that factor, or use a method without a table."
+        ))  # fmt: skip
 
 
 def _truncation(evidence: Any) -> Iterator[Finding]:

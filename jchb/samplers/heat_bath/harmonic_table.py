@@ -21,11 +21,12 @@ from jchb.models.base import Model, Neighbours
 from jchb.representations import moments
 from jchb.samplers.heat_bath import alias
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
+from jchb.samplers.heat_bath.checks import HARMONIC
 from jchb.samplers.neighbours import parts
 from jchb.samplers.sweep import Draw, Noise
 
-STEP = np.pi / 14  # of Re t and Im t
-LOWEST, ROWS, COLUMNS = -4.5, 34, 9  # Re t from LOWEST; Im t from 0, past π/2 for the dither
+STEP = np.pi / 24  # of Re t and Im t; the bias of rounding to it goes as its fourth power
+LOWEST, ROWS, COLUMNS = -4.0, 54, 14  # Re t from LOWEST; Im t from 0, past π/2 for the dither
 RISE, LEVELS = 0.3, 12  # of Re s, from 0
 FAINT = 0.025  # a smaller A or B is given noise of twice this size, to keep t in the table
 
@@ -91,6 +92,7 @@ class HarmonicUpdate:
             alias.fixed_point((t.real - LOWEST) / STEP + 1, rows),
             alias.fixed_point(t.imag / STEP + columns // 2, columns),
         )
+        position = alias.smoothed(position, noise.word // 25)
         cell = alias.dithered_cell(position, noise.spare, self.cells.grid)
         level = alias.fixed_point(abs(s.real) / RISE + 0.5, levels) >> 10
         u, outcome = self.cells.draw(cell * levels + jnp.clip(level, 0, levels - 1), noise.word)
@@ -98,7 +100,7 @@ class HarmonicUpdate:
         return Draw(scaled(u, sign) + times_i(s), outcome)
 
     def settings(self) -> dict[str, Any]:
-        return {"path": "harmonic table", "order": self.cells.marks.shape[-1] // 4}
+        return {"path": HARMONIC, "order": self.cells.marks.shape[-1] // 4}
 
     def error_rule(self, model: Model, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Points and signed weights that give the table's error for a function of one variable."""
@@ -122,7 +124,7 @@ class HarmonicRecipe:
                 "the harmonic table needs variables on the circle that enter the action only "
                 "through exp(±ix). Leave `update` out, or use jchb.samplers.fft()"
             )
-        table = memo(f"circle-{self.order}", functools.partial(_build, self.order))
+        table = memo(f"circle-{ROWS}x{COLUMNS}-{self.order}", functools.partial(_build, self.order))
         return HarmonicUpdate(alias.cells_from(table))
 
 

@@ -1,4 +1,5 @@
 import dataclasses
+import math
 import re
 
 import jax
@@ -10,9 +11,11 @@ from hypothesis import strategies as st
 
 import jchb
 from jchb import samplers
+from jchb.analysis.evidence import Evidence
 from jchb.representations.moments import line_atoms
 from jchb.samplers import Noise, Outcome
 from jchb.samplers.heat_bath import alias
+from jchb.samplers.heat_bath.checks import HeatBathExaminer
 from tests.reference import CASES
 from tests.support import KEY, RELAXED, assert_agrees, assert_exact, quadrature, run, says
 
@@ -214,6 +217,18 @@ def test_the_dither_has_no_bias_and_a_fixed_variance(position):
     assert offsets.var() == pytest.approx(0.25, abs=0.005)
 
 
+@given(st.floats(3, 7), st.floats(3, 7))
+def test_the_smoothed_dither_matches_three_complex_moments(x, y):
+    fixed = tuple(alias.fixed_point(jnp.array(one), 11) for one in (x, y))
+    moved = alias.smoothed(fixed, jnp.arange(64, dtype="uint32")[:, None])
+    bits = jnp.arange(2**13, dtype="uint32")[None]
+    a, b = (alias.dithered(one, bits, 11) - at / 1024 for one, at in zip(moved, fixed, strict=True))
+    first, second = ([np.mean(np.asarray(one) ** n, axis=1) for n in range(4)] for one in (a, b))
+    for n in (1, 2, 3):  # within one of the 64 rows, the two axes are independent
+        terms = [math.comb(n, k) * 1j**k * first[n - k] * second[k] for k in range(n + 1)]
+        assert abs(np.mean(sum(terms))) < 0.005
+
+
 def test_a_new_beta_needs_no_compilation_and_no_table(monkeypatch):
     run(jchb.heat_bath(jchb.phi4(20, 0.5j)), sweeps=10)
     monkeypatch.setattr("jchb.samplers.heat_bath.table._build", lambda *_: pytest.fail("built"))
@@ -247,6 +262,22 @@ def test_xy_where_langevin_fails(mu):
     result = run(jchb.heat_bath(jchb.xy((6, 6, 6), 0.2, mu)), sweeps=800, warmup=50)
     assert_agrees(result["action"], -0.06236, 2e-4, 3e-5)
     assert (result.path, result.verdict) == ("harmonic table", "ok"), result.reasons
+
+
+@pytest.mark.slow
+def test_the_grid_does_not_show_in_a_strong_field_and_is_named_before_it_would():
+    def term(phi, h):
+        return -jnp.cos(phi.here - phi(1)) / 2 - h * jnp.cos(phi.here)
+
+    model = jchb.local_model(term, shape=(24,), couplings=3 + 1j, domain="circle")
+    result = run(jchb.heat_bath(model), sweeps=150_000, chains=16)
+    assert_agrees(result["action"], jchb.exact.expectations(model)["action"], 3e-5)
+    assert result.verdict == "ok", result.reasons
+    with np.errstate(all="ignore"):
+        longer = Evidence(result._record, np.ones(result._record.tally.bins.shape[1::-1], bool))
+        longer.shrinkage = 10
+        (finding,) = HeatBathExaminer().findings(longer, True)
+    assert "grid may bias" in finding.reason
 
 
 @pytest.mark.slow
