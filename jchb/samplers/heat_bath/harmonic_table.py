@@ -23,7 +23,7 @@ from jchb.samplers.heat_bath import alias
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
 from jchb.samplers.heat_bath.checks import HARMONIC
 from jchb.samplers.neighbours import parts
-from jchb.samplers.sweep import Draw, Noise
+from jchb.samplers.sweep import Draw, Noise, Outcome
 
 STEP = np.pi / 24  # of Re t and Im t; the bias of rounding to it goes as its fourth power
 LOWEST, ROWS, COLUMNS = -4.0, 54, 14  # Re t from LOWEST; Im t from 0, past π/2 for the dither
@@ -45,6 +45,13 @@ def _build(order: int, show: Any) -> Arrays:
         points, weights = alias.in_steps(solve, averages, advance)
     table = alias.alias_table(points - 1j * s[:, None], weights, np.zeros(len(t), bool))
     table = {name: a.reshape(ROWS, COLUMNS, LEVELS, *a.shape[1:]) for name, a in table.items()}
+    # The solver misses a level here and there, where a whole lattice could get stuck. The level
+    # below serves as well. Past the last one that it finds, updates are skipped and counted.
+    found = table["outcomes"] == Outcome.DRAWN
+    for level in range(1, LEVELS):
+        hole = ~found[..., level] & found[..., level:].any(axis=-1)
+        for array in table.values():
+            array[hole, level] = array[hole, level - 1]
     # Conjugating t sends x to −x*, so u to −u*.
     below = {name: array[:, :0:-1] for name, array in table.items()}
     below["atoms"] = -below["atoms"].conj()

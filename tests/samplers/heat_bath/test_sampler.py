@@ -281,6 +281,12 @@ def test_the_grid_does_not_show_in_a_strong_field_and_is_named_before_it_would()
 
 
 @pytest.mark.slow
+def test_an_ordered_lattice_does_not_stick_in_the_harmonic_table():
+    result = run(jchb.heat_bath(jchb.xy((3, 3), 2, 0.1)), sweeps=10_000)
+    assert result.skipped_fraction < 2e-5
+
+
+@pytest.mark.slow
 def test_xy_on_a_ring():
     model = jchb.xy(3, 0.3, 0.5)
     assert_exact(run(jchb.heat_bath(model), sweeps=40_000), model, 5e-4)
