@@ -170,7 +170,7 @@ def lee_yang(h: float) -> jchb.Model:
     return jchb.local_model(term, shape=(24,), couplings=h)
 
 
-# None of these served to tune `solve`. They go from easy to hopeless.
+# None of these served to tune `solve`, but the last tuned the verdict. From easy to hopeless.
 UNTUNED: list[tuple[Any, list[Any]]] = [
     (lambda beta: jchb.u1_gauge((4, 6), beta), [0.4j, 0.8 + 0.7j, 2.5 + 1j, 2.5 + 2j, 4 + 2j]),
     (lambda beta: jchb.phi4(80, beta), [0.3 + 1.1j, 1.9j, 2.9j, 0.9 + 1.3j]),
