@@ -82,7 +82,7 @@ def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag
     """For each distinct neighbour, |Im ∂²S/∂φ∂φ′|·σ²: how far off the axis it pushes a site.
 
     Their sum is how far one update turns the longest waves, 2d·|Im β|·⟨φ²⟩ for φ⁴. A plain
-    checkerboard goes unstable where that reaches 1.
+    checkerboard goes unstable where that reaches 1. `part` takes the place of Im.
     """
     model = jax.lax.stop_gradient(model)
     site, around = model.rest()

@@ -20,9 +20,10 @@ _ECHO_BIAS, _FULL_FEEDBACK = 6.6, 0.7
 STRAY_BIAS = 1000.0
 LOWERED_BIAS = 2.0  # three atoms miss the fourth moment by about its fluctuation
 HARMONIC = "harmonic table"
-# Its dither leaves the fourth moment of the rounding. This is the most seen, in a strong field.
+# Its dither leaves the fourth moment of the rounding. This is the most seen on a grid of π/14, in a
+# strong field, scaled by the fourth power of the step.
 _GRID_BIAS = 1.5e-5
-_MOST_GAIN = 5.0  # in error: control variates that gain more remove the grid's bias with the noise
+_MOST_GAIN = 5.0  # in error, of control variates: beyond it, weak couplings gave only false alarms
 _POLES = (
     "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
     "with jchb.langevin."

@@ -16,6 +16,7 @@ from jchb.representations.moments import line_atoms
 from jchb.samplers import Noise, Outcome
 from jchb.samplers.heat_bath import alias
 from jchb.samplers.heat_bath.checks import HeatBathExaminer
+from jchb.samplers.heat_bath.harmonic_table import LOWEST, STEP
 from tests.reference import CASES
 from tests.support import KEY, RELAXED, assert_agrees, assert_exact, quadrature, run, says
 
@@ -277,13 +278,29 @@ def test_the_grid_does_not_show_in_a_strong_field_and_is_named_before_it_would()
         longer = Evidence(result._record, np.ones(result._record.tally.bins.shape[1::-1], bool))
         longer.shrinkage = 10
         (finding,) = HeatBathExaminer().findings(longer, True)
-    assert "grid may bias" in finding.reason
+    assert 4 < float(re.search(r"grid may bias \w+ by ([\d.]+)", finding.reason)[1]) < 7
 
 
 @pytest.mark.slow
 def test_an_ordered_lattice_does_not_stick_in_the_harmonic_table():
-    result = run(jchb.heat_bath(jchb.xy((3, 3), 2, 0.1)), sweeps=10_000)
-    assert result.skipped_fraction < 2e-5
+    sampler = jchb.heat_bath(jchb.xy((3, 3), 2, 0.1))
+    found = np.asarray(sampler.update.cells.marks)[..., 0] & 3 == Outcome.DRAWN
+    assert not np.any(found[..., :1] & ~found[..., :-1] & found[..., 1:])
+    # One run in a hundred has a long excursion past the table's last level.
+    assert np.median([run(sampler, n, sweeps=10_000).skipped_fraction for n in range(5)]) < 1e-5
+
+
+@pytest.mark.parametrize("row", [30.0, 30.3, 30.7])
+def test_the_harmonic_table_rounds_without_skew(row):
+    update = jchb.heat_bath(jchb.xy(4, 0.3, 0.2)).update
+    rows = np.indices(update.cells.atoms.shape)[0] + 0j
+    cells = dataclasses.replace(update.cells, atoms=jnp.asarray(rows))
+    spare, word = np.divmod(np.arange(2**16, dtype="uint32"), np.uint32(8))
+    size = jnp.full(word.shape, np.exp(LOWEST + STEP * (row - 1)))
+    noise = Noise(jnp.asarray(25 * word), jnp.asarray(spare))
+    drawn = dataclasses.replace(update, cells=cells).draw(0, size, [(size, 0 * size)] * 2, noise)
+    moments = [np.mean((np.asarray(drawn.value).real - row) ** n) for n in (1, 2, 3)]
+    np.testing.assert_allclose(moments, [0, 1 / 3, 0], atol=0.006)
 
 
 @pytest.mark.slow
