@@ -16,7 +16,7 @@ from common import conclude, sample, seconds_of, table
 
 import jchb
 
-ROUNDS = 3
+ROUNDS, CALLS = 3, 5
 NAMES = {
     "update": "an update on 8³",
     "cost": "the cost on 8³ at 0.5i",
@@ -55,7 +55,7 @@ def serve() -> None:
 
 
 def one_round(roots: list[Any]) -> np.ndarray:
-    """(case, first or second call, checkout)"""
+    """(case, call, checkout)"""
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     workers = [
         subprocess.Popen(
@@ -68,7 +68,7 @@ def one_round(roots: list[Any]) -> np.ndarray:
         print(case, file=worker.stdin, flush=True)
         return float(worker.stdout.readline())
 
-    found = [[[ask(worker, case) for worker in workers] for _ in range(2)] for case in NAMES]
+    found = [[[ask(worker, case) for worker in workers] for _ in range(CALLS)] for case in NAMES]
     for worker in workers:
         worker.communicate()
     return np.array(found)
@@ -76,15 +76,17 @@ def one_round(roots: list[Any]) -> np.ndarray:
 
 def main(other: str) -> None:
     rounds = np.array([one_round([Path(__file__).parent.parent, other]) for _ in range(ROUNDS)])
-    first, second = np.median(rounds[..., 0] / rounds[..., 1], axis=0).T
+    each = rounds[..., 0] / rounds[..., 1]
+    first = np.median(each[..., 0], axis=0)
+    low, later, high = np.quantile(each[..., 1:], [0.25, 0.5, 0.75], axis=(0, 2))
     table(
-        ["this over the other, median", "first call", "second call"],
+        ["this over the other, median", "first call", "later calls", "their quartiles"],
         (
-            [name, f"{a:.2f}", f"{b:.2f}"]
-            for name, a, b in zip(NAMES.values(), first, second, strict=True)
+            [name, f"{a:.2f}", f"{b:.2f}", f"{c:.2f} to {d:.2f}"]
+            for name, a, b, c, d in zip(NAMES.values(), first, later, low, high, strict=True)
         ),
     )
-    ratios = dict(zip(NAMES, second, strict=True))
+    ratios = dict(zip(NAMES, later, strict=True))
     conclude({
         "the update and the cost are within 10%": max(ratios["update"], ratios["cost"]) <= 1.1,
         "no scan is slower": max(ratios[case] for case in ("ring", "square", "cube")) <= 1,

@@ -79,22 +79,23 @@ def mixing(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
     hot = effort.hot(np.arange(effort.chains))
     if hot.any() and not hot.all():
-        scalars = {name: at for name, at in columns.items() if at.size == 1}
-        pull, name = max((_hot_cold_pull(analysis, at, hot), name) for name, at in scalars.items())
+        scalars = {name: at.item() for name, at in columns.items() if at.size == 1}
+        pulls = _hot_cold_pulls(analysis, np.array(list(scalars.values())), hot)
+        pull, name = max(zip(pulls, scalars, strict=True))
         if pull > SUSPECT_PULL + 1:
             yield Finding(pull > FAILED_PULL + 2, (
                 f"Hot and cold starts disagree on {name} by {pull:.1f} errors. Warm up longer."
             ))  # fmt: skip
 
 
-def _hot_cold_pull(analysis: Analysis, columns: np.ndarray, hot: np.ndarray) -> float:
-    history = parts(analysis.plain.history[..., columns])[
-        ..., analysis.deviation[both_parts(columns)] > 0
-    ]
+def _hot_cold_pulls(analysis: Analysis, columns: np.ndarray, hot: np.ndarray) -> np.ndarray:
+    """For each column, the larger of those of its parts that fluctuate."""
+    history = parts(analysis.plain.history[..., columns])
     groups = history[hot], history[~hot]
     error = np.hypot(*(errors.mean_error(group, analysis.least_time).error for group in groups))
     gap = groups[0].mean(axis=(0, 1)) - groups[1].mean(axis=(0, 1))
-    return float(np.nan_to_num(abs(gap) / error).max(initial=0))
+    pulls = np.nan_to_num(abs(gap) / error) * (analysis.deviation[both_parts(columns)] > 0)
+    return pulls.reshape(-1, 2).max(axis=1)
 
 
 def _tails(evidence: Evidence) -> Iterator[Finding]:

@@ -20,6 +20,7 @@ from jchb.samplers.base import Sampler
 _CHUNK_BYTES = 2**23
 _BLOCK_BYTES = 2**18  # what the host adds up at a time stays in its cache
 _CPU_SITES = 2**15  # in a batch; with more, a processor's cache no longer holds them
+_CPU_UPDATES = 2**25  # about the most that a core makes in one chunk
 _SMALL = 256  # the most numbers in a leaf that every chain may have a copy of
 
 
@@ -32,9 +33,11 @@ class Job(NamedTuple):
 
 
 class Batch:
-    """`varies` marks the leaves in which the jobs may differ."""
+    """`varies` marks the leaves in which the jobs may differ. `sites` are those of all batches."""
 
-    def __init__(self, jobs: list[Job], varies: list[bool], effort: Effort, devices: Any) -> None:
+    def __init__(
+        self, jobs: list[Job], varies: list[bool], effort: Effort, devices: Any, sites: int
+    ) -> None:
         self.effort, self.stored = effort, [job.record for job in jobs]
         self.fleet = fleet = fleets.Fleet(len(jobs) * effort.chains, devices)
         self.layout, self.tallies = self.stored[0].layout, [one.tally for one in self.stored]
@@ -60,6 +63,11 @@ class Batch:
 
         row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
         self.capacity = int(np.clip(_CHUNK_BYTES // (row * -(-len(jobs) // 4)), 1, 2048))
+        if (
+            fleet.mesh.devices.flat[0].platform == "cpu"
+        ):  # rows are cleared even if they stay unused
+            most = 1 << (_CPU_UPDATES * fleet.mesh.size // sites).bit_length()
+            self.capacity = min(self.capacity, max(most, 64))
         self.block = max(_BLOCK_BYTES // row, 1)
         self.runner = fleets.chunk_runner(fleet.mesh, self.layout, self.capacity)
         # Compile now, so that it is timed as setup.
@@ -133,9 +141,13 @@ def _differing(first: Job, second: Job) -> list[bool] | None:
     return found
 
 
+def _sites(job: Job, chains: int) -> int:
+    return chains * job.sampler.model.volume * job.sampler.model.width
+
+
 def _batch_size(job: Job, count: int, chains: int, devices: Sequence[Any]) -> int:
     """A divisor of `count`, so that one compilation serves, and enough to fill the devices."""
-    sites = chains * job.sampler.model.volume * job.sampler.model.width
+    sites = _sites(job, chains)
     sizes = [size for size in range(1, count + 1) if count % size == 0]
     least = next((size for size in sizes if size * chains >= len(devices)), count)
     fitting = [size for size in sizes if size * sites <= _CPU_SITES or devices[0].platform != "cpu"]
@@ -153,10 +165,10 @@ def batched(jobs: list[Job], effort: Effort, devices: Any) -> list[tuple[list[in
                 break
         else:
             groups.append(([number], np.zeros(len(jax.tree.leaves(job[:2])), bool)))
-    found = []
+    found, sites = [], sum(_sites(job, effort.chains) for job in jobs)
     for members, varies in groups:
         size = _batch_size(jobs[members[0]], len(members), effort.chains, devices or jax.devices())
         for numbers in np.reshape(members, (-1, size)).tolist():
-            batch = Batch([jobs[number] for number in numbers], varies.tolist(), effort, devices)
-            found.append((numbers, batch))
+            own = [jobs[number] for number in numbers]
+            found.append((numbers, Batch(own, varies.tolist(), effort, devices, sites)))
     return found

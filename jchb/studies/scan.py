@@ -21,6 +21,7 @@ from jchb.run.meter import meters_for
 from jchb.run.observables import Observable
 from jchb.run.storage import PathLike
 from jchb.samplers.base import Sampler, checked_sampler
+from jchb.samplers.heat_bath.cache import sharing_tables
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -130,9 +131,11 @@ def scan(
     if values.ndim != 1 or not len(values) or values.dtype.kind not in "iufc":
         raise ValueError("values must be a list of one or more numbers")
     samplers = []
-    for value in values.tolist():
-        samplers.append(checked_sampler(make_sampler(value)))
-        engine.require_room(samplers[-1].model, effort, Fleet(len(values) * effort.chains, devices))
+    with sharing_tables():
+        for value in values.tolist():
+            samplers.append(checked_sampler(make_sampler(value)))
+            fleet = Fleet(len(values) * effort.chains, devices)
+            engine.require_room(samplers[-1].model, effort, fleet)
     records = engine.run(
         samplers,
         list(chain_words(words, np.arange(len(values), dtype=np.uint32))),

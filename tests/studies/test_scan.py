@@ -63,6 +63,22 @@ def test_unlike_samplers_and_several_batches_give_what_single_runs_do(monkeypatc
         assert result.plain["O1"].mean == pytest.approx(single.plain["O1"].mean)
 
 
+def test_the_values_of_a_scan_share_one_table_and_other_samplers_keep_their_own():
+    def make(beta):
+        sampler = jchb.heat_bath(jchb.phi4(4, beta))
+        tables.append(max(jax.tree.leaves(sampler), key=lambda leaf: leaf.nbytes))
+        if len(tables) == 2:
+            raise InterruptedError
+        return sampler
+
+    tables = []
+    with pytest.raises(InterruptedError):
+        jchb.scan(KEY, make, [0.1j, 0.2j])
+    make(0.1j), make(0.2j)
+    assert tables[0] is tables[1] and len(set(map(id, tables))) == 3
+    np.testing.assert_array_equal(tables[1], tables[3])
+
+
 def test_ctrl_c_returns_every_value_so_far():
     with interrupting(), pytest.warns(UserWarning, match="interrupted after"):
         runs = jchb.scan(KEY, ring, BETAS, sweeps=10**6)

@@ -2,19 +2,22 @@
 
 import collections
 import contextlib
+import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from jchb._arrays import real_dtype
 from jchb._files import cache_folder, read_arrays, write_arrays
 from jchb._limits import one_blas_thread
 from jchb._progress import shown
 from jchb._version import __version__
-from jchb.samplers.heat_bath.alias import Arrays
+from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo, cells_from
 
 _REVISION = 2  # of how tables are built: one of another revision is never read
 _LARGEST, _MOST_IN_MEMORY, _MOST_ON_DISK = 2**26, 16, 64
 _recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
+_shared: contextvars.ContextVar[dict[Any, Cells]] = contextvars.ContextVar("tables")
 
 
 def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = None) -> Arrays:
@@ -40,3 +43,21 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
     if len(_recent) > _MOST_IN_MEMORY:
         _recent.popitem(last=False)
     return table
+
+
+@contextlib.contextmanager
+def sharing_tables() -> Iterator[None]:
+    """The samplers made within hold one copy of each table. So none of them may be donated."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
+def cells_of(memo: Memo, name: str, build: Callable[[Any], Arrays]) -> Cells:
+    """The table of that name, on the device."""
+    shared, key = _shared.get({}), (name, real_dtype())
+    if key not in shared:
+        shared[key] = cells_from(memo(name, build))
+    return shared[key]

@@ -21,6 +21,7 @@ from jchb.models.base import Model, Neighbours
 from jchb.representations import moments
 from jchb.samplers.heat_bath import alias
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
+from jchb.samplers.heat_bath.cache import cells_of
 from jchb.samplers.heat_bath.checks import HARMONIC
 from jchb.samplers.neighbours import parts
 from jchb.samplers.sweep import Draw, Noise, Outcome
@@ -131,8 +132,8 @@ class HarmonicRecipe:
                 "the harmonic table needs variables on the circle that enter the action only "
                 "through exp(±ix). Leave `update` out, or use jchb.samplers.fft()"
             )
-        table = memo(f"circle-{ROWS}x{COLUMNS}-{self.order}", functools.partial(_build, self.order))
-        return HarmonicUpdate(alias.cells_from(table))
+        name = f"circle-{ROWS}x{COLUMNS}-{self.order}"
+        return HarmonicUpdate(cells_of(memo, name, functools.partial(_build, self.order)))
 
 
 def harmonic_table(order: int = 5) -> HarmonicRecipe:

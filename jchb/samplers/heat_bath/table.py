@@ -20,6 +20,7 @@ from jchb.models.base import Model, Neighbours
 from jchb.models.reading import generic
 from jchb.samplers.heat_bath import alias, fillings
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
+from jchb.samplers.heat_bath.cache import cells_of
 from jchb.samplers.heat_bath.fillings import Filling, Potential
 from jchb.samplers.sweep import Draw, Noise
 
@@ -241,10 +242,8 @@ class TableRecipe:
         values = np.round(function(potential.x), 8) + 0.0
         name = repr((self.filling, step, reach, potential.x[-1], values.tolist()))
         digest = hashlib.sha256(name.encode()).hexdigest()[:32]
-        table = memo(
-            f"line-{digest}", functools.partial(_build, potential, self.filling, step, reach)
-        )
-        return alias.cells_from(table), on_device(np.asarray(step))  # type: ignore[return-value]
+        build = functools.partial(_build, potential, self.filling, step, reach)
+        return cells_of(memo, f"line-{digest}", build), on_device(np.asarray(step))  # type: ignore[return-value]
 
 
 def table(
