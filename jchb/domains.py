@@ -14,6 +14,7 @@ from jchb._elementary import from_waves, scaled, times_i, waves
 from jchb._inputs import as_choice
 
 Function = Callable[[Array], Array]
+ALL_SCALES = 1e-3 * np.sinh(np.linspace(-21.4, 21.4, 4097))  # steps of 1% from 0.001 to a million
 
 
 class Domain(str):
@@ -203,9 +204,7 @@ def _bracket(x: Array, logs: Array, depth: float) -> tuple[Array, Array, Array]:
 
 def extent(log: Callable[[Array], Array], depth: float) -> tuple[Array, Array, Array]:
     """Where |P| is within exp(−depth) of its peak: (lower, upper, whether it decays at all)."""
-
-    # One per cent steps from 0.001 to a million, then an even grid on what they bracket.
-    x = jnp.asarray(1e-3 * np.sinh(np.linspace(-21.4, 21.4, 4097)), real_dtype())
+    x = jnp.asarray(ALL_SCALES, real_dtype())
     lower, upper, decays = _bracket(x, log(x), depth)
     x = jnp.linspace(lower, upper, len(x))
     lower, upper, _ = _bracket(x, log(x), depth)

@@ -7,6 +7,7 @@ import pytest
 import jchb
 from jchb._random import child_key, key_words
 from jchb.run import batches
+from jchb.samplers.heat_bath.cache import sharing_tables
 from tests.reference import CASES
 from tests.support import KEY, assert_agrees, assert_same_bits, interrupting, python, run
 
@@ -77,6 +78,22 @@ def test_the_values_of_a_scan_share_one_table_and_other_samplers_keep_their_own(
     make(0.1j), make(0.2j)
     assert tables[0] is tables[1] and len(set(map(id, tables))) == 3
     np.testing.assert_array_equal(tables[1], tables[3])
+
+
+def test_a_scan_of_the_potential_gives_each_value_the_table_that_it_has_alone():
+    def term(phi, c):
+        return phi.here**4 + c["mass"] * phi.here**2 + 0.1j * phi.here * phi(1)
+
+    def make(mass):
+        return jchb.heat_bath(
+            jchb.local_model(term, shape=(4,), couplings={"mass": mass}), update=coarse
+        )
+
+    coarse = jchb.samplers.table(step=0.5, extent=1.0)
+    with sharing_tables():
+        together = [make(1.0), make(1.001), make(1.0)]
+    for sampler, mass in zip(together, (1.0, 1.001, 1.0), strict=True):
+        jax.tree.map(np.testing.assert_array_equal, sampler.update, make(mass).update)
 
 
 def test_ctrl_c_returns_every_value_so_far():

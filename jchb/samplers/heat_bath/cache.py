@@ -4,8 +4,8 @@ import collections
 import contextlib
 import contextvars
 import os
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, TypeVar
 
 from jchb._arrays import real_dtype
 from jchb._files import cache_folder, read_arrays, write_arrays
@@ -14,10 +14,11 @@ from jchb._progress import shown
 from jchb._version import __version__
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo, cells_from
 
+T = TypeVar("T")
 _REVISION = 2  # of how tables are built: one of another revision is never read
 _LARGEST, _MOST_IN_MEMORY, _MOST_ON_DISK = 2**26, 16, 64
 _recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
-_shared: contextvars.ContextVar[dict[Any, Cells]] = contextvars.ContextVar("tables")
+_shared: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("tables")
 
 
 def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = None) -> Arrays:
@@ -55,9 +56,14 @@ def sharing_tables() -> Iterator[None]:
         _shared.reset(token)
 
 
+def once(key: Hashable, make: Callable[[], T]) -> T:
+    """`make()`, or within `sharing_tables` what it gave before for that key and precision."""
+    shared, key = _shared.get({}), (key, real_dtype())
+    if key not in shared:
+        shared[key] = make()
+    return shared[key]
+
+
 def cells_of(memo: Memo, name: str, build: Callable[[Any], Arrays]) -> Cells:
     """The table of that name, on the device."""
-    shared, key = _shared.get({}), (name, real_dtype())
-    if key not in shared:
-        shared[key] = cells_from(memo(name, build))
-    return shared[key]
+    return once(name, lambda: cells_from(memo(name, build)))

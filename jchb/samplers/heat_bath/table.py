@@ -15,12 +15,12 @@ from jchb._arrays import materialised, on_device, on_host, pytree, static
 from jchb._inputs import as_positive
 from jchb._limits import host_bytes, require_memory
 from jchb._text import warn
-from jchb.domains import extent
+from jchb.domains import ALL_SCALES, extent
 from jchb.models.base import Model, Neighbours
 from jchb.models.reading import generic
 from jchb.samplers.heat_bath import alias, fillings
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
-from jchb.samplers.heat_bath.cache import cells_of
+from jchb.samplers.heat_bath.cache import cells_of, once
 from jchb.samplers.heat_bath.fillings import Filling, Potential
 from jchb.samplers.sweep import Draw, Noise
 
@@ -230,6 +230,10 @@ class TableRecipe:
                 "a table is built from the on-site potential, whose couplings are traced here. "
                 "Keep them concrete, or use update=jchb.samplers.fft()"
             )
+        key = repr(self), function(ALL_SCALES).tobytes()
+        return once(key, lambda: self._table_of(function, memo))
+
+    def _table_of(self, function: Callable[[Any], np.ndarray], memo: Memo) -> tuple[Cells, Array]:
         deviation = deviation_of(function)
         step = self.step or _rounded(STEP / deviation)
         real, imag = self.extent or (EXTENT[0] / deviation, EXTENT[1] / deviation)
