@@ -3,6 +3,7 @@
 import json
 import signal
 import time
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import jchb
 from jchb.cli import main
 from jchb.models.resizing import smaller
 from jchb.run import engine
-from jchb.studies.solve import comparison, methods
+from jchb.studies.solve import comparison, methods, search
 from tests.reference import CASES
 from tests.support import KEY, assert_agrees, assert_same_bits, run, says
 
@@ -188,3 +189,15 @@ def test_a_model_is_made_smaller_only_if_it_stays_the_same():
     assert smaller(jchb.local_model(lambda p, c: term(p, 1j / p.shape[0]), shape=100), 32) is None
     mass = 2.0
     assert smaller(model, 32) is None
+
+
+def test_a_contour_is_priced_by_the_sweeps_that_its_fit_makes():
+    def price(model, integrated_speed):
+        chooser = search.Search(None, search.Clock(600), model, None, {})
+        speeds = {methods.PLAIN: 40.0, methods.INTEGRATED: integrated_speed}
+        chooser.pilots = {one.name: SimpleNamespace(speed=speed) for one, speed in speeds.items()}
+        return chooser.cost(methods.CONTOUR)
+
+    by_quadrature, tabled = jchb.su3_spins((4,), tau=0.125, kappa=0.02, mu=3), jchb.phi4((4,), 1j)
+    assert price(by_quadrature, 0.5) == price(by_quadrature, 40.0) == price(tabled, 40.0)
+    assert price(tabled, 0.5) > 10 * price(tabled, 40.0)

@@ -89,6 +89,18 @@ class Search:
     def _biased(self, pilot: Pilot) -> bool:
         return bool(pilot.doubts or self.plan(pilot).cut)
 
+    def cost(self, method: Method) -> float:
+        """The seconds that its pilot is expected to take."""
+        plain, tabled = self.pilots.get(methods.PLAIN.name), methods.tabled(self.model)
+        cost = method.setup * self.unit + self.short
+        if method == methods.CONTOUR and plain:  # it integrates sites only from a table
+            like = self.pilots.get(methods.INTEGRATED.name, plain) if tabled else plain
+            cost += _FIT / like.speed
+        if method == methods.INTEGRATED and plain and not tabled:
+            cost += 100 * _QUADRATURE ** min(self.model.width, 2) / plain.speed
+            cost += method.setup * max(self.unit, _LEAST_UNIT) * (self.model.width > 1)
+        return cost
+
     def _pointless(self, method: Method) -> str | None:
         """Why not to try a method; "" if it does not apply."""
         plain, langevin = (self.pilots.get(one.name) for one in (methods.PLAIN, methods.LANGEVIN))
@@ -100,12 +112,7 @@ class Search:
             return ""
         if not self.pilots:
             return None
-        (plan, best), cost = self.best(), method.setup * self.unit + self.short
-        if method == methods.CONTOUR and plain:
-            cost += _FIT / self.pilots.get(methods.INTEGRATED.name, plain).speed
-        if method == methods.INTEGRATED and plain and not methods.tabled(self.model):
-            cost += 100 * _QUADRATURE ** min(self.model.width, 2) / plain.speed
-            cost += method.setup * max(self.unit, _LEAST_UNIT) * (self.model.width > 1)
+        (plan, best), cost = self.best(), self.cost(method)
         if plain and method in (methods.INTEGRATED, methods.CONTOUR):
             phase = plain.result.average_phase
             if not self.plan(plain).grade and phase and abs(phase.mean) > _LARGE_PHASE:
