@@ -63,9 +63,7 @@ class Batch:
 
         row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
         self.capacity = int(np.clip(_CHUNK_BYTES // (row * -(-len(jobs) // 4)), 1, 2048))
-        if (
-            fleet.mesh.devices.flat[0].platform == "cpu"
-        ):  # rows are cleared even if they stay unused
+        if fleet.mesh.devices.flat[0].platform == "cpu":  # even unused rows are cleared
             most = 1 << (_CPU_UPDATES * fleet.mesh.size // sites).bit_length()
             self.capacity = min(self.capacity, max(most, 64))
         self.block = max(_BLOCK_BYTES // row, 1)
