@@ -228,6 +228,11 @@ def until_done(step: Callable[[T], tuple[T, Array]], start: T, most: int) -> tup
     return joined(found), done > 0
 
 
+def derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """In forward mode, of a function of one number or of each entry by itself."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
 def poison(value: Any, sound: Any) -> Any:
     """`value` where `sound`, else NaN. A product, so that derivatives become NaN too."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(sound, 1.0, jnp.nan), value)

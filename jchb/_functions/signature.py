@@ -68,8 +68,10 @@ def signature(function: Frozen, couplings: Any = ()) -> dict[str, Any]:
     }
 
 
-def same_signature(first: dict[str, Any], second: dict[str, Any]) -> bool:
-    """Probes at which either function overflows are left out."""
+def same_signature(first: dict[str, Any] | None, second: dict[str, Any] | None) -> bool:
+    """Probes at which either function overflows are left out. A built-in model has None."""
+    if first is None or second is None:
+        return first is second
     rows = zip(first["values"], second["values"], first["slack"], second["slack"], strict=False)
     return len(first["values"]) == len(second["values"]) and all(
         a is None or b is None or abs(complex(*a) - complex(*b)) <= one + other

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype
+from jchb._arrays import complex_dtype, derivative
 from jchb._functions.frozen import Program
 from jchb._functions.interpreter import pruned
 from jchb._functions.survey import Operation
@@ -90,8 +90,7 @@ def _along_logs(program: Program, logs: list[Any], by: Any, arguments: list[Any]
 
         return program(arguments, dict.fromkeys((one.path for one in logs), edit))
 
-    zero = jnp.zeros((), complex_dtype())
-    return jax.jvp(nudged, (zero,), (zero + 1,))[1]
+    return derivative(nudged)(jnp.zeros((), complex_dtype()))
 
 
 def is_additive(program: Program) -> bool:

@@ -56,7 +56,7 @@ class Result(Mapping[str, Estimate]):
         for batch in removed:
             kept[batch.chain, batch.first_sweep // tally.width] = False
         with np.errstate(all="ignore"):
-            evidence = Evidence(record, kept)
+            self._evidence = evidence = Evidence(record, kept)
             self._findings = judge(evidence)
         if removed:
             self._findings.append(Finding(False, (

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, complex_dtype, known, poison, standard
+from jchb._arrays import by_precision, complex_dtype, derivative, known, poison, standard
 from jchb._inputs import as_count
 from jchb._limits import require_memory
 from jchb._text import warn
@@ -96,10 +96,6 @@ def _insertions(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
     return marginal, joint + marginal * mean, variance + mean**2
 
 
-def _along(function: Callable[[Array], Array]) -> Array:
-    return jax.jvp(function, (jnp.zeros(()),), (jnp.ones(()),))[1]
-
-
 @functools.partial(jax.jit, static_argnames="rule")
 def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     if not model.pairwise:
@@ -114,7 +110,7 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
         return model.combined(means | {"square": marginal @ x**2, "fourth": marginal @ x**4})
 
     def per_site(change: Callable[[Array], Factors]) -> Array:
-        return _along(lambda t: log_sum(model, change(t))) / model.volume
+        return derivative(lambda t: log_sum(model, change(t)))(jnp.zeros(())) / model.volume
 
     def scaled(t: Array) -> Factors:
         return Factors(

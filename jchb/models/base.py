@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, standard, static, sums, take
+from jchb._arrays import complex_dtype, derivative, pytree, standard, static, sums, take
 from jchb._inputs import as_choice
 from jchb.domains import LINE, Domain
 from jchb.lattice import Offset, Shape, rolled
@@ -336,8 +336,9 @@ class Model:
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         """The b of a "linear" conditional V(x) + b·x, with V′(0) = 0."""
-        zero = jnp.zeros((), complex_dtype())
-        return jax.jvp(self.restricted(component, site, neighbours), (zero,), (zero + 1,))[1]
+        return derivative(self.restricted(component, site, neighbours))(
+            jnp.zeros((), complex_dtype())
+        )
 
     def amplitudes(
         self, component: int, site: Array, neighbours: Neighbours

@@ -12,31 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, static
+from jchb._arrays import pytree, static
 from jchb._random import child_key, threefry, uniform
 from jchb.run.meter import Meter
 from jchb.run.starts import state_at
-from jchb.samplers.base import Info, Snapshot, Stepper
+from jchb.samplers.base import Info, Snapshot, Stepper, declared
 
 _START = np.uint32(2**32 - 1)  # the "sweep" whose key makes the initial field
-
-
-@dataclasses.dataclass(frozen=True)
-class _Plain:
-    """Any sampler, as a `Stepper` that carries its own state."""
-
-    sampler: Any
-
-    def enter(self, state: Any) -> Any:
-        return state
-
-    leave = enter
-
-    def step(self, key: Array, state: Any) -> tuple[Any, Info]:
-        return self.sampler.step(key, state)
-
-    def snapshot(self, state: Any) -> Snapshot:
-        return Snapshot(jnp.asarray(state.field, complex_dtype()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,9 +29,9 @@ class Chain:
 
     @property
     def stepper(self) -> Stepper:
-        # A subclass or a wrapper may have another `step`.
-        own = "stepper" in vars(type(self.sampler))
-        return self.sampler.stepper() if own else _Plain(self.sampler)
+        return (
+            self.sampler.stepper() if declared(self.sampler, "stepper") else Stepper(self.sampler)
+        )
 
     def start(self, hot: Array) -> Any:
         key = child_key(self.words, _START)
@@ -61,7 +43,7 @@ class Chain:
         return self._typed(key, state_at(self.sampler, key, field))
 
     def _typed(self, key: Array, state: Any) -> Any:
-        if "typed_states" in vars(type(self.sampler)) and self.sampler.typed_states:
+        if declared(self.sampler, "typed_states"):
             return state
         # A real start, or a Python number, takes the type that a sweep gives it.
         later = jax.eval_shape(self.sampler.step, key, state)[0]

@@ -111,7 +111,7 @@ def _changed_functions(stored: dict[str, Any], wanted: dict[str, Any]) -> list[s
 
     def same(old: Any, new: Any) -> bool:
         if "signatures" in stored:
-            return old == new or (None not in (old, new) and same_signature(old, new))
+            return same_signature(old, new)
         # Constants are in the run's precision now, and were in float64 for that value.
         relative, least = (1e-9, 1e-12) if stored["precision"] == "float64" else (1e-5, 1e-6)
         return abs(complex(*old) - complex(*new)) <= relative * abs(complex(*old)) + least

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +24,8 @@ from jchb.run.batches import Job, batched
 from jchb.run.checkpoints import Checkpoint, resumed
 from jchb.run.describing import describe, with_findings, with_truncation
 from jchb.run.devices import Fleet
-from jchb.run.meter import Meter
-from jchb.samplers.base import Sampler
+from jchb.run.meter import Meter, meters_for
+from jchb.samplers.base import Sampler, declared
 
 
 class Steering(NamedTuple):
@@ -79,7 +79,7 @@ def _jobs(
     layouts: dict[Any, Any] = {}
     for number, (sampler, meter, words) in enumerate(zip(samplers, meters, keys, strict=True)):
         stored = checkpoint.stored[number] if checkpoint.stored else None
-        if stored and "continuing" in vars(type(sampler)):  # a default may have changed since
+        if stored and declared(sampler, "continuing"):  # a default may have changed since
             sampler = jax.device_get(sampler.continuing(stored.setup["sampler"]))  # type: ignore[attr-defined]
         if stored and not (stored.setup.get("singular") or {}).get("watched"):
             meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
@@ -150,8 +150,7 @@ def run(
     samplers: list[Sampler],
     keys: Sequence[Any],
     effort: Effort,
-    make_meters: Callable[[list[Sampler]], list[Meter]],
-    *,
+    *measuring: Any,
     values: np.ndarray | None = None,
     keep_every: int | None = None,
     checkpoint: Any = None,
@@ -162,7 +161,8 @@ def run(
 ) -> list[Record]:
     """A record for each sampler, run with the words of its own key. `values` are those of a scan.
 
-    `progress` is as for `sample`, or a function that is told of the sweeps as they are made.
+    `measuring` are the further arguments of `meters_for`. `progress` is as for `sample`, or a
+    function that is told of the sweeps as they are made.
     """
     began = time.perf_counter()
     if is_traced((keys, samplers)):
@@ -180,7 +180,7 @@ def run(
         with signals.preemptible():
             file = stack.enter_context(Checkpoint(checkpoint, values, fleet))
             file.stored = [steering.earlier] if steering.earlier else file.stored
-            meters = jax.device_get(make_meters(samplers))
+            meters = jax.device_get(meters_for(samplers, *measuring))
             jobs = _jobs(samplers, meters, keys, effort, every, file, steering.setup)
             if (held := jobs[0].record.tally.sweeps) > effort.sweeps:
                 warn(f"{file.path} already holds {held} sweeps; all are used")

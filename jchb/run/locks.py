@@ -10,6 +10,10 @@ from pathlib import Path
 from jchb._text import warn
 
 
+def _lock_of(path: Path) -> Path:
+    return path.resolve().with_name(f".{path.resolve().name}.lock")
+
+
 def _take(descriptor: int) -> None:
     if sys.platform == "win32":
         import msvcrt
@@ -21,8 +25,8 @@ def _take(descriptor: int) -> None:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _acquired(lock: Path) -> int | None:
-    """None if locks cannot be had here. Raises BlockingIOError if another job has this one."""
+def _acquired(lock: Path, busy: Exception) -> int | None:
+    """None if locks cannot be had here. Raises `busy` if another job has this one."""
     while True:
         try:
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
@@ -33,7 +37,7 @@ def _acquired(lock: Path) -> int | None:
         except OSError as error:
             os.close(descriptor)
             if error.errno in (errno.EAGAIN, errno.EACCES):
-                raise BlockingIOError from error
+                raise busy from None
             lock.unlink(missing_ok=True)
             warn(
                 f"{lock.parent} does not support locks ({error.strerror}), so a second job on this "
@@ -48,11 +52,9 @@ def _acquired(lock: Path) -> int | None:
 
 
 @contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Raises BlockingIOError if another process or thread holds `path`."""
-    path = path.resolve()
-    lock = path.with_name(f".{path.name}.lock")
-    descriptor = _acquired(lock)
+def locked(path: Path, busy: Exception) -> Iterator[None]:
+    """Raises `busy` if another process or thread holds `path`."""
+    descriptor = _acquired(lock := _lock_of(path), busy)
     try:
         yield
     finally:
@@ -64,9 +66,8 @@ def locked(path: Path) -> Iterator[None]:
 
 def held(path: Path) -> bool:
     """Whether a job is writing `path` now."""
-    path = path.resolve()
     try:
-        descriptor = os.open(path.with_name(f".{path.name}.lock"), os.O_RDONLY)
+        descriptor = os.open(_lock_of(path), os.O_RDONLY)
     except OSError:
         return False
     try:

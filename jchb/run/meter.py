@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from jchb import _traces
-from jchb._arrays import complex_dtype, pytree, real_dtype, static, working
+from jchb._arrays import complex_dtype, derivative, pytree, real_dtype, static, working
 from jchb._functions.frozen import Frozen
 from jchb.analysis.layout import Layout, Shapes
 from jchb.models.base import Model
 from jchb.run.groups import by_groups
-from jchb.run.observables import Observable, frozen_observables
+from jchb.run.observables import frozen_observables
 from jchb.run.watch import Watch, watch_for
 from jchb.samplers.base import Info, Sampler, Snapshot
 from jchb.samplers.checks import DRAWN
@@ -107,7 +107,7 @@ class Meter:
             return jnp.concatenate([jnp.asarray(action, complex_dtype())[None], values])
 
         for _ in range(self.derivatives):
-            moved = _slope(moved)  # type: ignore[assignment]
+            moved = derivative(moved)  # type: ignore[assignment]
             parts.append(moved(jnp.zeros(())))
         return jnp.concatenate(parts), _packed(info.counters, real_dtype())
 
@@ -127,14 +127,11 @@ class Meter:
         return Layout(found[0], found[1], found[2], self.derivatives)
 
 
-def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    return lambda shift: jax.jvp(function, (shift,), (jnp.ones_like(shift),))[1]
-
-
 def meters_for(
-    samplers: Sequence[Sampler], observables: Mapping[str, Observable] | None
+    samplers: Sequence[Sampler], observables: Any, order: int = 0, label: str = "", rates: Any = ()
 ) -> list[Meter]:
     """A meter for each sampler. Those of like models share their table and their functions."""
+    slopes: Any = order, label, tuple(rates), working(tuple(rates[name] for name in rates))
     made: dict[Any, Meter] = {}
     meters = []
     for sampler in samplers:
@@ -143,7 +140,7 @@ def meters_for(
         kind = type(model), model.field_shape, model.offsets, model.domain, own
         if kind not in made:
             extras = frozen_observables(model, observables)
-            made[kind] = Meter(neighbour_table(model), extras=extras)
+            made[kind] = Meter(neighbour_table(model), None, extras, *slopes)
         if hasattr(sampler, "require_measurable"):
             sampler.require_measurable(made[kind].extras)
         own_parts: Any = {
@@ -152,8 +149,3 @@ def meters_for(
         watch = watch_for(sampler, made[kind].extras)
         meters.append(dataclasses.replace(made[kind], watch=watch, **own_parts))
     return meters
-
-
-def differentiating(meter: Meter, order: int, label: str, rates: Mapping[str, Any]) -> Meter:
-    found = working(tuple(rates.values()))
-    return dataclasses.replace(meter, derivatives=order, label=label, wrt=tuple(rates), rates=found)

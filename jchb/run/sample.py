@@ -11,7 +11,6 @@ from jchb._random import key_words
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.result import Result
 from jchb.run import engine, starts, storage
-from jchb.run.meter import Meter, differentiating, meters_for
 from jchb.run.observables import Observable
 from jchb.samplers.base import Sampler, checked_sampler
 
@@ -60,15 +59,14 @@ def sample(
     if derivatives and np.ndim(sampler.model.coupling(wrt)):
         raise ValueError(f"{wrt} is an array: differentiate jchb.expectation for its gradient")
 
-    def meters(samplers: list[Sampler]) -> list[Meter]:
-        (meter,) = meters_for(samplers, observables)
-        return [differentiating(meter, derivatives, wrt, {wrt: 1.0}) if derivatives else meter]
+    slopes = (derivatives, wrt, {wrt: 1.0}) if derivatives else ()
 
     (record,) = engine.run(
         [sampler],
         [key_words(key)],
         effort,
-        meters,
+        observables,
+        *slopes,
         keep_every=keep_every,
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,

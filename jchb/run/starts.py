@@ -1,8 +1,6 @@
 """Chains that begin from fields of the user's."""
 
 import contextlib
-import dataclasses
-import functools
 import hashlib
 from typing import Any
 
@@ -14,6 +12,7 @@ from jax import Array
 from jchb._arrays import complex_dtype, is_traced
 from jchb.analysis.effort import CHAINS, Effort
 from jchb.models.base import Model
+from jchb.samplers.base import with_field
 
 
 def chains_for(start: Any, model: Model) -> int:
@@ -64,18 +63,13 @@ def described(fields: np.ndarray, sampler: Any) -> dict[str, Any]:
     }
 
 
-def _with_field(state: Any, field: Array | None) -> Any:
-    named = hasattr(state, "_replace")
-    return (state._replace if named else functools.partial(dataclasses.replace, state))(field=field)
-
-
 def require_startable(sampler: Any) -> None:
     """What a state has computed from its field would be stale beside another one."""
     if hasattr(sampler, "init_at"):
         return
 
     def others(start: str) -> list[Any]:
-        return jax.tree.leaves(_with_field(sampler.init(jax.random.key(0), start=start), None))
+        return jax.tree.leaves(with_field(sampler.init(jax.random.key(0), start=start), None))
 
     if others("cold") and not all(map(np.array_equal, others("hot"), others("cold"))):
         raise TypeError(
@@ -93,4 +87,4 @@ def state_at(sampler: Any, key: Array, field: Array) -> Any:
     if hasattr(sampler, "init_at"):
         return sampler.init_at(key, field)
     real = not jnp.iscomplexobj(jax.eval_shape(sampler.step, key, cold)[0].field)
-    return _with_field(cold, field.real if real else field)
+    return with_field(cold, field.real if real else field)

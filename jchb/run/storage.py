@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from jchb.run.locks import locked
 
 FORMAT_VERSION = 1
 _RUN, _SCAN = "jchb", "jchb-scan"
+_PLAIN = "setup", "warmed", "seconds", "truncation", "interrupted"  # a header has them as they are
 Stored = tuple[Record, tuple[RemovedBatch, ...]]
 PathLike = str | os.PathLike[str]
 
@@ -41,17 +41,10 @@ def holds_something(path: Path) -> bool:
     return path.exists() and (path.is_dir() or path.stat().st_size > 0)
 
 
-@contextlib.contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        try:
-            stack.enter_context(locked(path))
-        except BlockingIOError:
-            raise CheckpointError(
-                f"{path} is in use by another job that is still running; wait for it, or choose "
-                "another path"
-            ) from None
-        yield
+def exclusive(path: Path) -> contextlib.AbstractContextManager[None]:
+    cure = "wait for it, or choose another path"
+    busy = CheckpointError(f"{path} is in use by another job that is still running; {cure}")
+    return locked(path, busy)
 
 
 def _packed(record: Record, removed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -61,19 +54,9 @@ def _packed(record: Record, removed: Any) -> tuple[dict[str, Any], dict[str, np.
     arrays |= {f"state_{i}": leaf for i, leaf in enumerate(record.states)}
     if record.configurations is not None:
         arrays["configurations"] = record.configurations
-    header = {
-        "arrays": sorted(arrays),
-        "setup": record.setup,
-        "warmed": record.warmed,
-        "sweeps": tally.sweeps,
-        "bin_width": tally.width,
-        "seconds": record.seconds,
-        "truncation": record.truncation,
-        "interrupted": record.interrupted,
-        "removed": removed,
-        "findings": record.findings,
-    }
-    return header, arrays
+    header = {"arrays": sorted(arrays), "sweeps": tally.sweeps, "bin_width": tally.width}
+    header |= {name: getattr(record, name) for name in _PLAIN}
+    return header | {"removed": removed, "findings": record.findings}, arrays
 
 
 def _unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str = "") -> Stored:
@@ -83,16 +66,12 @@ def _unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray], prefix: str
     origin = stored.get("origin", np.zeros(layout_of(header["setup"]).plain_size, complex))
     centred = stored.get("centred", stored["squares"])
     record = Record(
-        header["setup"],
-        Tally(*sums, header["bin_width"], header["sweeps"], origin, centred),
-        stored["fields"],
-        stored.get("configurations"),
-        header["seconds"],
-        header["truncation"],
-        header["interrupted"],
-        tuple(stored[f"state_{i}"] for i in range(states)),
-        header["warmed"],
-        tuple(map(tuple, header.get("findings", ()))),
+        tally=Tally(*sums, header["bin_width"], header["sweeps"], origin, centred),
+        fields=stored["fields"],
+        configurations=stored.get("configurations"),
+        states=tuple(stored[f"state_{i}"] for i in range(states)),
+        findings=tuple(map(tuple, header.get("findings", ()))),
+        **{name: header[name] for name in _PLAIN},
     )
     return record, tuple(RemovedBatch(*batch) for batch in header["removed"])
 

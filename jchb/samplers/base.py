@@ -1,5 +1,6 @@
 """The contract that every sampler keeps, and the parts they share."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -86,16 +87,32 @@ class Snapshot(NamedTuple):
         return self if model.bare_means else self._replace(means=None)
 
 
-class Stepper(Protocol):
-    """A sampler for a loop of sweeps, which carries the state in whatever form is fastest."""
+@dataclasses.dataclass(frozen=True)
+class Stepper:
+    """A sampler in a loop of sweeps. Its own `stepper()` may carry the state in a faster form."""
 
-    def enter(self, state: Any) -> Any: ...
+    sampler: Any
 
-    def step(self, key: Array, carried: Any) -> tuple[Any, Info]: ...
+    def enter(self, state: Any) -> Any:
+        return state
 
-    def leave(self, carried: Any) -> Any: ...
+    leave = enter
 
-    def snapshot(self, carried: Any) -> Snapshot: ...
+    def step(self, key: Array, carried: Any) -> tuple[Any, Info]:
+        return self.sampler.step(key, carried)
+
+    def snapshot(self, carried: Any) -> Snapshot:
+        return Snapshot(jnp.asarray(carried.field, complex_dtype()))
+
+
+def declared(part: Any, name: str) -> Any:
+    """A shortcut that the part's own class offers: a subclass or a wrapper may work otherwise."""
+    return name in vars(type(part)) and getattr(part, name)
+
+
+def with_field(state: Any, field: Array | None) -> Any:
+    named = hasattr(state, "_replace")
+    return state._replace(field=field) if named else dataclasses.replace(state, field=field)
 
 
 def checked_sampler(sampler: Sampler) -> Sampler:

@@ -5,8 +5,7 @@ no invariant feels it. An update need not be covariant, but its average over the
 transformations is, and then also under the complex ones. So each move ends in a random real one.
 """
 
-import dataclasses
-import functools
+import math
 from typing import Any
 
 import jax
@@ -18,24 +17,14 @@ from jchb._arrays import complex_dtype, pytree, real_dtype, standard, static, wo
 from jchb._random import child_key, key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.symmetry import Symmetry, checked_symmetry, not_invariant, read_symmetry
-from jchb.samplers.base import Info, checked_sampler
+from jchb.samplers.base import Info, checked_sampler, declared, with_field
 from jchb.samplers.checks import Examiner
 
 _MOST_STEP = 0.5  # of an imaginary angle
 _SHUFFLES = 16  # if angles do not simply add, so many draws come near enough to the Haar measure
-_PASSED_ON = (
-    "real_fields",
-    "weighs_fields",
-    "kept_sites",
-    "work_bytes",
-    "residual_gain",
-    "draws_conditionals",
-    "advice",
-    "profile",
-    "init_at",
-    "findings",
-    "truncation_bias",
-)
+_PASSED_ON = {"model", "init", "init_at", "profile", "advice", "findings", "truncation_bias"}
+_PASSED_ON |= {"real_fields", "weighs_fields", "draws_conditionals"}
+_PASSED_ON |= {"kept_sites", "work_bytes", "residual_gain"}
 
 
 @pytree
@@ -45,20 +34,13 @@ class Cooled:
     averaged: tuple[str, ...] = static()  # the built-in observables that it changes
 
     @property
-    def model(self) -> Model:
-        return self.sampler.model
-
-    @property
     def typed_states(self) -> bool:
-        return "typed_states" in vars(type(self.sampler))
+        return declared(self.sampler, "typed_states")
 
     def __getattr__(self, name: str) -> Any:
         if name not in _PASSED_ON:
             raise AttributeError(name)
         return getattr(self.sampler, name)
-
-    def init(self, key: Array, start: str = "hot") -> Any:
-        return self.sampler.init(key, start)
 
     def _downhill(self, field: Array) -> Array:
         """The imaginary angles of a Gauss-Newton step that lowers Σ(Im φ)²."""
@@ -78,9 +60,7 @@ class Cooled:
 
     def _moved(self, words: Array, field: Array) -> Array:
         symmetry, model, real = self.symmetry, self.model, getattr(self, "real_fields", False)
-        numbers = jnp.arange(jnp.zeros(symmetry.angles).size, dtype=jnp.uint32).reshape(
-            symmetry.angles
-        )
+        numbers = jnp.arange(math.prod(symmetry.angles), dtype=jnp.uint32).reshape(symmetry.angles)
 
         def angles(draw: Any) -> Array:
             return 2 * jnp.pi * uniform(threefry(words, draw, numbers)[0])
@@ -105,12 +85,7 @@ class Cooled:
         info = info._replace(counters=info.counters | {"cooled": jnp.ones((), real_dtype())})
         if hasattr(state, "moved"):
             return state.moved(self.model, move), info
-        replace = (
-            state._replace
-            if hasattr(state, "_replace")
-            else functools.partial(dataclasses.replace, state)
-        )
-        return replace(field=move(state.field)), info
+        return with_field(state, move(state.field)), info
 
     def require_measurable(self, observables: Any) -> None:
         def measure(model: Model, field: Array) -> dict[str, Array]:

@@ -1,9 +1,11 @@
 """How a sweep holds a field and reaches a site's neighbours: by gathers, unless slices fit.
 
+A way carries the field from sweep to sweep in a form of its own, which `enter` makes and `leave`
+undoes. Its `means` are those of the model's `site_observables`, if they come cheaply.
 Both ways number the sites stage by stage, so a sweep makes the same draws in either.
 """
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,38 +13,12 @@ from jax import Array
 
 from jchb._arrays import pytree, take
 from jchb._random import per_chain, site_words
-from jchb.models.base import Model
 from jchb.samplers.schedules import Plan
 
+if TYPE_CHECKING:
+    from jchb.samplers.sweep import Sweep
+
 Parts = tuple[Array, Array]  # real and imaginary
-
-
-class Stages(Protocol):
-    """What a sweep does with the sites of one stage; see `sweep.Sweep`."""
-
-    @property
-    def model(self) -> Model: ...
-
-    def locate(
-        self, model: Model, component: int, sites: Array, around: Any, places: Any
-    ) -> Any: ...
-
-    def redraw(
-        self, sites: Parts, around: Any, words: Any, places: Any, located: Any = None
-    ) -> Any: ...
-
-
-class Way(Protocol):
-    """It carries the field from sweep to sweep in a form of its own."""
-
-    def enter(self, sweep: Stages, flat: Array) -> Any: ...
-
-    def sweep(self, sweep: Stages, words: Array, carried: Any) -> tuple[Any, list[Array]]: ...
-
-    def leave(self, carried: Any) -> Array: ...
-
-    def means(self, carried: Any) -> dict[str, Array] | None:
-        """Of the model's `site_observables`, if they come cheaply with the sweep."""
 
 
 def parts(values: Array) -> Parts:
@@ -55,10 +31,10 @@ class Gathers:
 
     plan: Plan
 
-    def enter(self, sweep: Stages, flat: Array) -> Array:
+    def enter(self, sweep: "Sweep", flat: Array) -> Array:
         return flat
 
-    def sweep(self, sweep: Stages, words: Array, flat: Array) -> tuple[Array, list[Array]]:
+    def sweep(self, sweep: "Sweep", words: Array, flat: Array) -> tuple[Array, list[Array]]:
         (stages, size), width = self.plan.sites.shape, sweep.model.width
 
         def stage(values: Array, inputs: Any) -> tuple[Array, Array]:

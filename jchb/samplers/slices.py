@@ -5,7 +5,7 @@ import itertools
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,11 @@ from jax import Array
 from jchb._arrays import materialised, on_device, pytree, static, sums, take
 from jchb._random import site_words
 from jchb.models.base import Model, total
-from jchb.samplers.neighbours import Parts, Stages, parts
+from jchb.samplers.neighbours import Parts, parts
 from jchb.samplers.schedules import Plan
+
+if TYPE_CHECKING:
+    from jchb.samplers.sweep import Sweep
 
 _MOST_CANDIDATES, _LANES = 8, 16
 
@@ -123,7 +126,7 @@ class Slices:
 
     @jax.jit(static_argnames="colour")
     def _surroundings(
-        self, sweep: Stages, colour: int, colours: Any, late: Any = None
+        self, sweep: "Sweep", colour: int, colours: Any, late: Any = None
     ) -> Surroundings:
         """Given the `late` share of a pool, it keeps only the other share."""
         model, sites = sweep.model, self._sites(colours[colour])
@@ -141,7 +144,7 @@ class Slices:
 
     @jax.jit
     def _redrawn(
-        self, sweep: Stages, colour: Any, words: Array, own: Parts, at: Surroundings
+        self, sweep: "Sweep", colour: Any, words: Array, own: Parts, at: Surroundings
     ) -> Any:
         old, width = jax.tree.map(self.shifted, own), sweep.model.width
         numbers = (
@@ -161,7 +164,9 @@ class Slices:
         return jax.tree.map(self.wrapped, materialised(new)), outcomes
 
     @jax.jit
-    def _split(self, sweep: Stages, colours: tuple[Parts, ...], later: list[Surroundings]) -> Split:
+    def _split(
+        self, sweep: "Sweep", colours: tuple[Parts, ...], later: list[Surroundings]
+    ) -> Split:
         """`later` are the surroundings that the colours after the first had at their turn."""
         if sweep.model.pooling is None:
             return Split(colours, None, None, None)
@@ -173,14 +178,14 @@ class Slices:
         sites = jax.tree.map(self.shifted, colours)
         return Split(colours, first, late, _means(sweep.model, sites, pools, self.gaps))
 
-    def enter(self, sweep: Stages, flat: Array) -> Split:
+    def enter(self, sweep: "Sweep", flat: Array) -> Split:
         colours = jax.tree.map(self.wrapped, materialised(tuple(map(parts, self.by_colour(flat)))))
         later = [self._surroundings(sweep, n, colours) for n in range(1, len(colours))]
         if late := self._split(sweep, colours, later).late:
             later[0] = self._surroundings(sweep, 1, colours, late)
         return self._split(sweep, colours, later)
 
-    def sweep(self, sweep: Stages, words: Array, split: Split) -> tuple[Split, list[Array]]:
+    def sweep(self, sweep: "Sweep", words: Array, split: Split) -> tuple[Split, list[Array]]:
         colours, each, outcomes = list(split.colours), [], []
         for n in range(len(colours)):
             at = split.next_up if n == 0 else None

@@ -12,10 +12,10 @@ from jax import Array
 from jchb._arrays import complex_dtype, materialised, pytree, real_dtype
 from jchb._random import key_words
 from jchb.models.base import Model, Neighbours, total
-from jchb.samplers.base import Info, Snapshot, State, unit_weight
-from jchb.samplers.neighbours import Gathers, Parts, Way
+from jchb.samplers.base import Info, Snapshot, State, declared, unit_weight
+from jchb.samplers.neighbours import Gathers, Parts
 from jchb.samplers.schedules import Plan
-from jchb.samplers.slices import slices_for
+from jchb.samplers.slices import Slices, slices_for
 
 LAZY_BITS = 6
 SPARE_BITS = 32 - LAZY_BITS
@@ -87,55 +87,48 @@ class Sweep:
 
     model: Model
     update: Any
-    way: Way
+    way: Gathers | Slices
     probability: Any
 
     def locate(self, model: Model, component: int, sites: Array, around: Any, places: Any) -> Any:
         """`model` is the sweep's own, or its `pooling`."""
 
-        def one(here: Model, site: Array, around: Neighbours) -> Any:
-            return self.update.locate(here, component, site, around)
-
-        return model.for_sites(one, places, sites, around)
+        at = places, sites, around
+        return model.for_sites(lambda here, *x: self.update.locate(here, component, *x), *at)
 
     def redraw(
         self, sites: Parts, around: Any, words: Any, places: Any, located: Any = None
     ) -> Any:
         """The new sites, and an `Outcome` for each. `located` is for the first component."""
-        width = self.model.width
+        width, recovers = self.model.width, getattr(self.update, "recovers", False)
 
         def one(sites: Parts, component: Any) -> tuple[Parts, Array]:
             old, (high, low) = jax.lax.complex(*sites), (word[component] for word in words)
             # An update gets 64 random bits, less the lowest, which decide on a lazy site.
             noise = Noise(high, low >> LAZY_BITS)
-            if splits(self.update):
+            if declared(self.update, "locate"):
                 at = located
                 if component or at is None:
                     at = materialised(self.locate(self.model, component, old, around, places))
                 draw = self.update.draw(component, old.reshape(-1, width)[:, component], at, noise)
             else:
-                update = functools.partial(self._one, component)
-                draw = self.model.for_sites(update, places, old, around, noise)
+                at = places, old, around, noise
+                draw = self.model.for_sites(lambda m, *x: self.update(m, component, *x), *at)
             moved = (low & (2**LAZY_BITS - 1)) < lazy_threshold(self.probability)
-            moved &= (draw.outcome < Outcome.OUTSIDE.value) | getattr(
-                self.update, "recovers", False
-            )
+            moved &= (draw.outcome < Outcome.OUTSIDE.value) | recovers
             new = draw.value.real, draw.value.imag
             if self.model.components:
                 moved = moved[:, None] & (jnp.arange(width) == component)[None]
                 new = new[0][:, None], new[1][:, None]
             return jax.tree.map(functools.partial(jnp.where, moved), new, sites), draw.outcome
 
-        if width > 1 and loops(self.update):
+        if width > 1 and declared(self.update, "loops"):
             return jax.lax.scan(one, sites, jnp.arange(width))
         outcomes = []
         for component in range(width):
             sites, outcome = one(sites, component)
             outcomes.append(outcome)
         return sites, jnp.stack(outcomes)
-
-    def _one(self, component: int, here: Model, *arguments: Any) -> Draw:
-        return self.update(here, component, *arguments)
 
     def enter(self, state: State) -> Any:
         return self.way.enter(self, self.model.flattened(state.field).astype(complex_dtype()))
@@ -159,19 +152,10 @@ class Sweep:
         return self.leave(carried), info
 
 
-def splits(update: Any) -> bool:
-    return "locate" in vars(type(update))  # a subclass or a wrapper may have another `__call__`
-
-
-def loops(update: Any) -> bool:
-    return "loops" in vars(type(update)) and update.loops
-
-
-def way_for(plan: Plan, model: Model, update: Any) -> Way:
+def way_for(plan: Plan, model: Model, update: Any) -> Gathers | Slices:
     """Slices where the shape and the model allow, if the update is quick enough to gain.
 
     They compile the update once for each colour, and a slow one takes long to compile.
     """
-    if not (splits(update) and model.uniform and (len(plan.sites) == 2 or model.volume > 32)):
-        return Gathers(plan)
-    return slices_for(plan, model) or Gathers(plan)
+    worth = declared(update, "locate") and (len(plan.sites) == 2 or model.volume > 32)
+    return (slices_for(plan, model) if worth and model.uniform else None) or Gathers(plan)

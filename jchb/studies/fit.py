@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
+from jchb._arrays import complex_dtype, derivative, is_traced, real_dtype, standard, without_mesh
 from jchb._inputs import as_choice, as_complex_scalar, as_count, as_key
 from jchb._progress import shown
 from jchb._random import key_words
@@ -17,7 +17,6 @@ from jchb.analysis import soundness
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.result import Result
 from jchb.run import engine
-from jchb.run.meter import Meter, differentiating, meters_for
 from jchb.run.observables import default_names
 from jchb.samplers.base import Sampler, checked_sampler
 from jchb.studies.derived import Derived, derived
@@ -44,9 +43,7 @@ def _rates(make_sampler: Callable[[Any], Sampler], beta: complex) -> dict[str, A
         named = make_sampler(beta).model.named_couplings()
         return {name: value for name, value in named.items() if is_traced(value)}
 
-    return jax.jvp(varied, (jnp.asarray(beta, complex_dtype()),), (jnp.ones((), complex_dtype()),))[
-        1
-    ]
+    return derivative(varied)(jnp.asarray(beta, complex_dtype()))
 
 
 @standard()
@@ -88,11 +85,8 @@ def fit(
         """A run, and the observable's slope: NaN if the sampler broke down."""
         sampler, rates = checked_sampler(make_sampler(beta)), _rates(make_sampler, beta)
 
-        def meters(samplers: list[Sampler]) -> list[Meter]:
-            return [differentiating(meters_for(samplers, None)[0], 1, "β", rates)]
-
         options = {"devices": devices, "progress": advance}
-        (record,) = engine.run([sampler], [key_words(key)], effort, meters, **options)
+        (record,) = engine.run([sampler], [key_words(key)], effort, None, 1, "β", rates, **options)
         sound = soundness.inspect(sampler.model, record.layout, record.tally, record.fields).sound
         result = Result(record)
         return result, result.derivative(observable).mean if sound else complex(np.nan)

@@ -17,7 +17,6 @@ from jchb.analysis.record import pair
 from jchb.analysis.result import Result
 from jchb.run import engine
 from jchb.run.devices import Fleet
-from jchb.run.meter import meters_for
 from jchb.run.observables import Observable
 from jchb.run.storage import PathLike
 from jchb.samplers.base import Sampler, checked_sampler
@@ -140,7 +139,7 @@ def scan(
         samplers,
         list(chain_words(words, np.arange(len(values), dtype=np.uint32))),
         effort,
-        lambda samplers: meters_for(samplers, observables),
+        observables,
         values=values,
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,

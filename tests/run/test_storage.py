@@ -12,7 +12,7 @@ import pytest
 import jchb
 from jchb import _files as files
 from jchb import samplers
-from jchb.run import locks
+from jchb.run import storage
 from tests.data import write_format_1 as released
 from tests.support import ROOT, assert_same_bits, run, says
 
@@ -106,7 +106,7 @@ def test_settings_tell_samplers_apart(options):
 
 
 def test_a_checkpoint_in_use_is_refused_and_no_lock_is_left(path):
-    with locks.locked(path):
+    with storage.exclusive(path):
         for action in (
             lambda: run(ring(), checkpoint=path),
             lambda: jchb.save(jchb.load(FIXTURE), path),

@@ -26,8 +26,9 @@ from jchb.samplers.heat_bath.ladder import tethered_table
 from jchb.samplers.heat_bath.shift import shift
 from jchb.samplers.heat_bath.table import table
 from jchb.samplers.heat_bath.truncation import truncation_bias
-from jchb.samplers.neighbours import Gathers, Way
+from jchb.samplers.neighbours import Gathers
 from jchb.samplers.schedules import Plan, Schedule, coloured, lay_out, lazy
+from jchb.samplers.slices import Slices
 from jchb.samplers.sweep import LAZY_BITS, SiteUpdate, Sweep, lazy_threshold, way_for
 
 # The default is the first that `suits` the model. Each has `bind(model, memo)`, giving an update.
@@ -41,7 +42,7 @@ class HeatBath:
     plan: Plan
     probability: Array
     profile: Profile
-    way: Way
+    way: Gathers | Slices
     order: str = static()
     stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
     chosen: bool = static(default=False)  # whether the update is the default

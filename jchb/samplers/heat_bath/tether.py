@@ -16,10 +16,11 @@ from jchb._arrays import is_traced, pytree, real_dtype
 from jchb._inputs import as_positive
 from jchb.lattice import Offset
 from jchb.models.base import Model, Neighbours
+from jchb.samplers.base import declared
 from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.general import general
 from jchb.samplers.heat_bath.table import table
-from jchb.samplers.sweep import Draw, Noise, Outcome, loops, splits
+from jchb.samplers.sweep import Draw, Noise, Outcome
 
 # Five values with a normal's moments: the odds of Gauss and Hermite in 11 bits, and the points
 # moved so that the second and the fourth moment are exact. The sixth is then right to 0.1%.
@@ -118,7 +119,7 @@ class Tether:
 
     @property
     def loops(self) -> bool:
-        return loops(self.update)
+        return declared(self.update, "loops")
 
     @property
     def recovers(self) -> Array:
@@ -169,7 +170,8 @@ class TableTether(Tether):
 
 
 def tied(update: Any, strength: Any) -> Tether:
-    return (TableTether if splits(update) else Tether)(update, jnp.asarray(strength, real_dtype()))
+    kind = TableTether if declared(update, "locate") else Tether
+    return kind(update, jnp.asarray(strength, real_dtype()))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, pytree, real_dtype, standard, static
+from jchb._arrays import derivative, is_traced, materialised, pytree, real_dtype, standard, static
 from jchb._inputs import as_choice, as_positive
 from jchb._random import key_words, normal, per_chain, threefry
 from jchb.models.base import Model, checked_model
@@ -128,13 +128,11 @@ def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
     steps = np.array([-1.5, -0.5, 0, 0.5, 1.5])[:, None] + [-0.2, 0, 0.2]
     units = np.eye(model.width).reshape(model.width, *model.components)
 
-    def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
     def largest(model: Model, site: Array) -> Array:
         def one(here: Model, unit: Array) -> Array:
             width = jnp.sum(unit * shape.deviation)
-            second = slope(slope(lambda t: here.site_action(site + t * unit, here.patterned(site))))
+            slope = derivative(lambda t: here.site_action(site + t * unit, here.patterned(site)))
+            second = derivative(slope)
             bends = jax.vmap(second)(width * steps.ravel().astype(site.dtype)).reshape(steps.shape)
             fourth = jnp.mean(abs(jnp.diff(bends, 2))) / (0.2 * width) ** 2
             return jnp.stack([jnp.maximum(width**-2, abs(bends[2, 1])), fourth])

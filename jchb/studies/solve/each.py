@@ -26,13 +26,10 @@ from jchb.studies.solve.solve import solve
 
 def _same(record: Record, key: Array, model: Model) -> bool:
     setup, now = record.setup, describe_model(model)
-    if "solve" not in setup or (setup["key"], setup["precision"]) != (
-        np.asarray(key_words(key)).tolist(),
-        real_dtype().name,
-    ):
+    start = np.asarray(key_words(key)).tolist(), real_dtype().name
+    if "solve" not in setup or (setup["key"], setup["precision"]) != start:
         return False
-    old, new = setup["signatures"]["model"], model.signature
-    same = old == new or (old is not None and new is not None and same_signature(old, new))
+    same = same_signature(setup["signatures"]["model"], model.signature)
     return same and all(setup["model"][name] == now[name] for name in now if name != "fingerprint")
 
 

@@ -19,7 +19,6 @@ from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.models.base import Model
 from jchb.run import engine
-from jchb.run.meter import meters_for
 from jchb.samplers.checks import Finding
 from jchb.studies.solve.methods import Method
 
@@ -30,16 +29,10 @@ _FEWEST = 1000  # sweeps, if they are cheap: the verdict on fewer sees little
 _PHASE = 14.0  # how many of its errors the average phase should be
 
 
-def _evidence(record: Record) -> Evidence:
-    with np.errstate(all="ignore"):
-        return Evidence(record, np.ones(record.tally.bins.shape[1::-1], bool))
-
-
 @np.errstate(all="ignore")
-def only_too_short(record: Record) -> bool:
+def only_too_short(result: Result) -> bool:
     """Whether a run is doubted, but for nothing that more sweeps would not cure."""
-    evidence = _evidence(record)
-    return set(verdict.judge(evidence)) == set(verdict.of_length(evidence)) != set()
+    return set(result._findings) == set(verdict.of_length(result._evidence)) != set()
 
 
 class Plan(NamedTuple):
@@ -68,16 +61,16 @@ class Pilot:
     def result(self) -> Result:
         return Result(self.record)
 
-    @functools.cached_property
+    @property
     def evidence(self) -> Evidence:
-        return _evidence(self.record)
+        return self.result._evidence
 
     @functools.cached_property
     def doubts(self) -> list[Finding]:
         """Those that a longer run would not cure."""
         with np.errstate(all="ignore"):
             curable = list(verdict.of_length(self.evidence))
-            return [*self.disputes, *(f for f in verdict.judge(self.evidence) if f not in curable)]
+        return [*self.disputes, *(f for f in self.result._findings if f not in curable)]
 
     @property
     def values(self) -> Values:
@@ -162,11 +155,9 @@ class Bench:
     def run(
         self, sampler: Any, words: Any, effort: Effort, observables: Any, **options: Any
     ) -> Record:
-        def meters(samplers: list[Any]) -> list[Any]:
-            return meters_for(samplers, observables)
 
         common = {"devices": self.devices, "progress": self.tick}
-        return engine.run([sampler], [words], effort, meters, **common, **options)[0]
+        return engine.run([sampler], [words], effort, observables, **common, **options)[0]
 
     def _timed(
         self, sampler: Any, observables: Any, warmup: int, seconds: float

@@ -103,7 +103,7 @@ def _finish(run: Callable[..., Record], effort: Effort, clock: Clock, wanted: An
     while True:
         result = Result(record)
         missing = _missing(result, wanted)
-        short = bool(wanted) and only_too_short(record)
+        short = bool(wanted) and only_too_short(result)
         if record.interrupted or clock.left < 0.02 * clock.seconds or not (missing > 1 or short):
             return result
         sweeps = min(result.sweeps * max(1.3 * missing**2, 2 if short else 1.3), MOST_SWEEPS)
