@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
@@ -25,12 +26,21 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def passed_on(holder: str, names: str) -> list[Any]:
+    """Properties that give the attributes of those names of the attribute `holder`."""
+    return [property(operator.attrgetter(f"{holder}.{name}")) for name in names.split()]
+
+
 def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def complex_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.complex128)
+
+
+def as_complex(value: Any) -> Array:
+    return jnp.asarray(value, complex_dtype())
 
 
 def working_dtype(dtype: Any) -> Any:
@@ -69,6 +79,11 @@ def known(value: Any) -> np.ndarray | None:
     if is_traced(value):
         value = jax.lax.stop_gradient(value)
     return None if is_traced(value) else np.asarray(value)
+
+
+def refuted(condition: Any) -> bool:
+    """Whether it is `known` to be false."""
+    return (holds := known(condition)) is not None and not np.all(holds)
 
 
 @contextlib.contextmanager

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh, working_dtype
-from jchb._functions.interpreter import Edit, Path, evaluate, pruned, retraced
-from jchb._functions.survey import Operation, survey
+from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
+from jchb._functions.interpreter import Edit, Path, evaluate, input_shapes, pruned, retraced
+from jchb._functions.survey import SINGULAR, Operation, survey
 
 _USE_JNP = (
     "{what} hands a traced value to NumPy or SciPy, as in np.cos(x) or array[x]. Use jax.numpy: "
@@ -73,11 +73,9 @@ class Program:
 
     def traced(self, function: Callable[[list[Array]], Any]) -> tuple[Any, Any]:
         """The jaxpr of another function of this one's arguments, and the shapes of its results."""
-        shapes = [
-            jax.ShapeDtypeStruct(x.shape, working_dtype(x.dtype)) for x in self.jaxpr.in_avals
-        ]
+
         with without_mesh(), standard():
-            return jax.make_jaxpr(function, return_shape=True)(shapes)
+            return jax.make_jaxpr(function, return_shape=True)(input_shapes(self.jaxpr))
 
     def derived(
         self, name: Any, function: Callable[[list[Array]], Any], arguments: list[Any]
@@ -89,6 +87,11 @@ class Program:
         jaxpr, structure = self._derived[key]
         with standard():
             return jax.tree.unflatten(structure, evaluate(jaxpr, list(map(jnp.asarray, arguments))))
+
+    @property
+    def irregular(self) -> list[Operation]:
+        """Its poles, cuts and steps. Without any, a holomorphic function is entire."""
+        return self.of_kind(*SINGULAR, "step")
 
     def of_kind(self, *kinds: str) -> list[Operation]:
         return [operation for operation in self.operations if operation.kind in kinds]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, rounding
+from jchb._arrays import as_complex, rounding
 from jchb._functions.frozen import Program
 
 
@@ -26,7 +26,7 @@ def cauchy_riemann(function: Callable[[Array], Any], point: Array, direction: Ar
     """
 
     def complex_valued(z: Array) -> Array:
-        return jnp.asarray(function(z), complex_dtype())
+        return as_complex(function(z))
 
     (value, straight), (_, turned) = (
         jax.jvp(complex_valued, (point,), (along,)) for along in (direction, 1j * direction)

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jchb._arrays import is_traced
-from jchb._functions.interpreter import body, opened
+from jchb._arrays import is_traced, on_host
+from jchb._functions.interpreter import body, opened, variables
 
 _SAME_NAME = "add abs conj cos cosh exp expm1 floor imag log log1p real sin sinh sqrt square tanh"
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
@@ -27,14 +27,8 @@ _ELEMENTWISE |= {
     ],
     "select_n": lambda which, *cases: np.choose(which, cases),
 }
-_REDUCTIONS = {
-    "sum": np.sum,
-    "prod": np.prod,
-    "max": np.max,
-    "min": np.min,
-    "and": np.all,
-    "or": np.any,
-}
+_REDUCTIONS = {name: getattr(np, name) for name in ("sum", "prod", "max", "min")}
+_REDUCTIONS |= {"and": np.all, "or": np.any}
 
 
 def _broadcast(x: np.ndarray, params: Any) -> np.ndarray:
@@ -115,7 +109,7 @@ def _applied(equation: Any, inputs: list[Any]) -> Any:
     if name == "round" and params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(*inputs)
     if name.startswith("reduce_") and name[7:] in _REDUCTIONS and inputs[0].size:
-        return _REDUCTIONS[name[7:]](inputs[0], tuple(params["axes"]))  # type: ignore[operator]
+        return _REDUCTIONS[name[7:]](inputs[0], tuple(params["axes"]))
     if rule := MOVES.get(name) or _OTHERS.get(name):
         return rule(*inputs, params)
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
@@ -139,12 +133,8 @@ def _run(closed: Any, arguments: list[Any]) -> list[Any]:
     jaxpr, constants = opened(closed)
     given = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True)
     values = {variable: _typed(value, variable.aval) for variable, value in given}
-    last = {
-        atom: equation
-        for equation in jaxpr.eqns
-        for atom in equation.invars
-        if not isinstance(atom, Literal)
-    }
+    last = {atom: equation for equation in jaxpr.eqns for atom in variables(equation.invars)}
+    last |= dict.fromkeys(variables(jaxpr.outvars))
     last |= {atom: None for atom in jaxpr.outvars if not isinstance(atom, Literal)}
 
     def read(atom: Any) -> Any:
@@ -153,8 +143,8 @@ def _run(closed: Any, arguments: list[Any]) -> list[Any]:
     for equation in jaxpr.eqns:
         found = applied(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, found, strict=True))
-        for atom in equation.invars:
-            if not isinstance(atom, Literal) and last[atom] is equation:
+        for atom in variables(equation.invars):
+            if last[atom] is equation:
                 values.pop(atom, None)
     return list(map(read, jaxpr.outvars))
 
@@ -173,3 +163,9 @@ def interpreted(function: Callable[..., Any], **options: Any) -> Callable[..., A
             return jax.tree.unflatten(jax.tree.structure(traced.out_info), map(np.array, found))
 
     return call
+
+
+def probed(function: Callable[[], Any]) -> Any:
+    """What a function of no arguments gives, `interpreted` and `on_host`."""
+    with on_host():
+        return interpreted(function)()

@@ -31,6 +31,10 @@ def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, ())
 
 
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, at any depth."""
     for equation in opened(jaxpr)[0].eqns:
@@ -96,21 +100,24 @@ def _parameter(value: Any) -> Any:
     return value
 
 
+def input_shapes(jaxpr: Any) -> list[Any]:
+    avals = (variable.aval for variable in opened(jaxpr)[0].invars)
+    return [jax.ShapeDtypeStruct(aval.shape, working_dtype(aval.dtype)) for aval in avals]
+
+
 def retraced(jaxpr: Any) -> Any:
     """The same function in the working precision, with constants of its own."""
-    avals = [variable.aval for variable in opened(jaxpr)[0].invars]
-    shapes = [jax.ShapeDtypeStruct(aval.shape, working_dtype(aval.dtype)) for aval in avals]
-    return jax.make_jaxpr(lambda *inputs: evaluate(jaxpr, inputs))(*shapes)
+    return jax.make_jaxpr(lambda *inputs: evaluate(jaxpr, inputs))(*input_shapes(jaxpr))
 
 
 def pruned(closed: Any) -> Any:
     """Without the equations that no output needs."""
     jaxpr, kept = opened(closed)[0], []
-    needed = {atom for atom in jaxpr.outvars if not isinstance(atom, Literal)}
+    needed = set(variables(jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not needed.isdisjoint(equation.outvars):
             kept.append(equation)
-            needed.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+            needed.update(variables(equation.invars))
     return ClosedJaxpr(jaxpr.replace(eqns=kept[::-1]), closed.consts)
 
 
@@ -164,9 +171,8 @@ def walk(jaxpr: Any, arguments: Sequence[Any], apply: Callable[..., list[Any]]) 
 
     def read(atom: Any) -> Any:
         dtype = working_dtype(atom.aval.dtype)
-        return (
-            _constant(atom.val, dtype) if isinstance(atom, Literal) else _cast(values[atom], dtype)
-        )
+        literal = isinstance(atom, Literal)
+        return _constant(atom.val, dtype) if literal else _cast(values[atom], dtype)
 
     for equation in jaxpr.eqns:
         inputs = list(map(read, equation.invars))

@@ -10,9 +10,7 @@ from jax import Array
 from jchb._arrays import complex_dtype, derivative
 from jchb._functions.frozen import Program
 from jchb._functions.interpreter import pruned
-from jchb._functions.survey import Operation
-
-SINGULAR = ("pole", "log", "power", "cut")
+from jchb._functions.survey import SINGULAR, Operation
 
 
 def _reachable(program: Program, *kinds: str) -> list[Any]:
@@ -96,7 +94,7 @@ def _along_logs(program: Program, logs: list[Any], by: Any, arguments: list[Any]
 def is_additive(program: Program) -> bool:
     """Whether the function is entire, but for constants times logarithms."""
     logs = _reachable(program, "log")
-    if not logs or len(logs) < len(program.of_kind(*SINGULAR, "step")):
+    if not logs or len(logs) < len(program.irregular):
         return False
     slope = pruned(program.traced(functools.partial(_along_logs, program, logs, jnp.ones_like))[0])
     used = (atom for equation in slope.jaxpr.eqns for atom in equation.invars)

@@ -13,6 +13,7 @@ from jchb._functions.interpreter import Path, body, name_of
 
 Kind = Literal["pole", "log", "power", "cut", "step", "kink"]
 
+SINGULAR = ("pole", "log", "power", "cut")
 # For each operation, the u that vanishes where it is singular. A cut lies along negative u.
 _SINGULAR: dict[str, tuple[Kind, Callable[..., Array]]] = {
     "div": ("pole", lambda _, z: z),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, known, rounding, standard
+from jchb._arrays import as_complex, known, rounding, standard
 from jchb._inputs import as_count
 from jchb.lattice import colouring
 from jchb.models.base import Model, checked_model
@@ -27,7 +27,7 @@ class Residual:
 
     @standard()
     def __call__(self, field: Array) -> Array:
-        field = jnp.asarray(field, complex_dtype())
+        field = as_complex(field)
         if self.colours is None:
             value, slopes = jax.value_and_grad(self.tested, holomorphic=True)(field)
             return slopes - value * self.model.force(field)
@@ -52,7 +52,7 @@ def schwinger_dyson(
     depending on sites within `reach` of x, each x uses its own and the result is their mean: A = φ
     gives −I1, and A = φ̂/2d gives −I2. On the circle A must be periodic.
     """
-    probe = jnp.asarray(probe_field(checked_model(model)), complex_dtype())
+    probe = as_complex(probe_field(checked_model(model)))
     residual = Residual(model, test, None)
     shape = jax.eval_shape(lambda field: residual.tested(field), probe).shape
     if shape == ():

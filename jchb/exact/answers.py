@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, complex_dtype, derivative, known, poison, standard
+from jchb._arrays import (
+    as_complex,
+    by_precision,
+    complex_dtype,
+    derivative,
+    known,
+    poison,
+    refuted,
+    standard,
+)
 from jchb._inputs import as_count
 from jchb._limits import require_memory
 from jchb._text import warn
@@ -138,8 +147,7 @@ def _converged(model: Model, source: Array | None, rule: Rule, fine: Array | Non
     gap = fine - _log_z(model, source, rule.coarser())
     gap = jnp.hypot(gap.real, jnp.angle(jnp.exp(1j * gap.imag))) / model.volume
     agrees = gap < by_precision(1e-6, 1e-4)
-    settled = known(agrees)
-    if settled is not None and not settled:
+    if refuted(agrees):
         raise ValueError(
             f"the quadrature has not converged: two rules differ by {known(gap):.1g} in log Z per "
             "site. The coupling is too strong for this lattice, or near a zero of Z. Try more "
@@ -160,7 +168,7 @@ def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Arra
     if source is not None:
         if model.domain.periodic:
             raise ValueError("a linear source is not periodic: it needs variables on the line")
-        source = jnp.broadcast_to(jnp.asarray(source, complex_dtype()), model.field_shape)
+        source = jnp.broadcast_to(as_complex(source), model.field_shape)
     if (closed := model.closed_log_z(source)) is not None:
         return poison(closed, model.converges())
     rule = _choose_rule(model, nodes)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, in_batches, on_host
-from jchb._functions.host import interpreted
+from jchb._arrays import as_complex, complex_dtype, in_batches
+from jchb._functions.host import probed
 from jchb.exact.rules import Factors, ahead
 from jchb.exact.summing import marginals
 from jchb.lattice import Offset
@@ -28,7 +28,7 @@ def _value(model: Model, own: Any, couplings: Any, place: Any, values: Any) -> A
     """The term at `place`, with a value for each of its `_sites`."""
     sites = _sites(model, own)
     reads = [values[sites.index(wrapped(offset, model.shape))] for offset in own.order]
-    return jnp.asarray(own.term(reads, couplings, place), complex_dtype())
+    return as_complex(own.term(reads, couplings, place))
 
 
 def _pairs(model: Model, own: Any) -> list[tuple[int, int]] | None:
@@ -40,13 +40,10 @@ def _pairs(model: Model, own: Any) -> list[tuple[int, int]] | None:
     rest, other = points(np.random.default_rng(8), 2, count, *model.components)
     probes = np.where(masks.reshape(*masks.shape, *[1] * len(model.components)), other, rest)
 
-    def at(place: Array) -> Array:
-        return jax.vmap(functools.partial(_value, model, own, couplings, place), out_axes=-1)(
-            probes
-        )
+    def at(place: Any) -> Array:
+        return jax.vmap(lambda x: _value(model, own, couplings, place, x), out_axes=-1)(probes)
 
-    with on_host():
-        found = np.moveaxis(interpreted(jax.vmap(at))(places_of(own.term)), -1, 0)
+    found = np.moveaxis(probed(lambda: jax.vmap(at)(places_of(own.term))), -1, 0)
     (plain, *singles), noise = found[: 1 + count], 1e-10 * np.max(abs(found))
     mixed = [
         both - singles[a] - singles[b] + plain

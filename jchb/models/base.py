@@ -1,5 +1,6 @@
 """What every model offers to samplers, exact methods and analysis."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, derivative, pytree, standard, static, sums, take
+from jchb._arrays import as_complex, complex_dtype, derivative, pytree, standard, static, sums, take
 from jchb._inputs import as_choice
 from jchb.domains import LINE, Domain
 from jchb.lattice import Offset, Shape, rolled
@@ -31,6 +32,16 @@ class Model:
     couplings: Any
     shape: Shape = static()
 
+    name: ClassVar[str]
+    domain: ClassVar[Domain] = LINE
+    components: ClassVar[tuple[int, ...]] = ()  # the shape of the value at one site: () or (n,)
+    # How the action depends on one variable x, whatever the couplings. "linear": V(x) + b·x, with
+    # only b set by the other variables. "harmonic": a multiple of exp(ix) plus one of exp(−ix).
+    conditional: ClassVar[str] = "general"
+    pairwise: ClassVar[bool] = True  # whether no term of the action joins three or more sites
+    weighted: ClassVar[bool] = False  # whether all that is `singular` is a user's entire `weight`
+    symmetry: ClassVar[Any] = None  # a `symmetry.Symmetry` of the action, if one is declared
+    fingerprint: ClassVar[complex] = 0j  # tells apart actions of the same name
     built_in: ClassVar[bool] = False
     # If False, a site has one neighbour: the whole field, `flattened`.
     local: ClassVar[bool] = True
@@ -40,31 +51,9 @@ class Model:
     slopes_of_log_z: ClassVar[dict[str, str]] = {}
 
     @property
-    def name(self) -> str:
-        raise NotImplementedError
-
-    @property
     def offsets(self) -> tuple[Offset, ...]:
         """Where the sites lie that share a term of the action with the origin."""
         raise NotImplementedError
-
-    @property
-    def domain(self) -> Domain:
-        return LINE
-
-    @property
-    def components(self) -> tuple[int, ...]:
-        """The shape of the value at one site: `()` or `(n,)`."""
-        return ()
-
-    @property
-    def conditional(self) -> str:
-        """How the action depends on one variable x, whatever the couplings.
-
-        "linear": V(x) + b·x, with only b set by the other variables. "harmonic": a multiple of
-        exp(ix) plus one of exp(−ix). "general": neither.
-        """
-        return "general"
 
     @property
     def uniform(self) -> bool:
@@ -100,29 +89,9 @@ class Model:
         return ()
 
     @property
-    def symmetry(self) -> Any:
-        """A `symmetry.Symmetry` of the action, if one is declared."""
-        return None
-
-    @property
     def additive(self) -> bool:
         """Whether all that is `singular` is constants times logarithms."""
         return False
-
-    @property
-    def weighted(self) -> bool:
-        """Whether all that is `singular` is a user's `weight`, which is entire."""
-        return False
-
-    @property
-    def pairwise(self) -> bool:
-        """Whether no term of the action joins three or more sites."""
-        return True
-
-    @property
-    def fingerprint(self) -> complex:
-        """A number that tells apart actions of the same name."""
-        return 0j
 
     @property
     def signature(self) -> dict[str, Any] | None:
@@ -181,6 +150,10 @@ class Model:
         return math.prod(self.shape)
 
     @property
+    def origin(self) -> Offset:
+        return (0,) * len(self.shape)
+
+    @property
     def width(self) -> int:
         """The number of variables at a site."""
         return math.prod(self.components)
@@ -223,20 +196,18 @@ class Model:
     @standard()
     def observables(self, field: Array, table: Array | None = None) -> dict[str, Array]:
         """The default observables of a field."""
-        names: list[str] = []
+        terms = self.at_sites(Model.ordered_observables, field, table)
+        totals = zip(terms, sums(list(terms.values())), strict=True)
+        return self.measured(field, {name: total / self.volume for name, total in totals})
 
-        def listed(here: Model, site: Array, neighbours: Neighbours) -> list[Array]:
-            terms = here.site_observables(site, neighbours)
-            names[:] = terms  # vmap would sort a dictionary's keys
-            return [jnp.asarray(term, complex_dtype()) for term in terms.values()]
-
-        totals = sums(self.at_sites(listed, field, table))
-        means = {name: total / self.volume for name, total in zip(names, totals, strict=True)}
-        return self.measured(field, means)
+    def ordered_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
+        """`site_observables`, complex, in a dictionary whose keys `vmap` does not sort."""
+        terms = self.site_observables(site, neighbours)
+        return collections.OrderedDict((name, as_complex(term)) for name, term in terms.items())
 
     def measured(self, field: Array, means: dict[str, Array]) -> dict[str, Array]:
         """The default observables, given the averages of `site_observables`."""
-        fields = [jnp.asarray(field, complex_dtype())]
+        fields = [as_complex(field)]
         own = {one.name: one.function(fields, self.couplings) + 0j for one in self.own_observables}
         return own | self.combined(means)
 
@@ -272,10 +243,8 @@ class Model:
         return jax.vmap(lambda place, *one: function(self.placed(place), *one))(places, *arguments)
 
     def site_force(self, site: Array, neighbours: Neighbours) -> Array:
-        def action(value: Array) -> Array:
-            return jnp.asarray(self.site_action(value, neighbours), complex_dtype())
-
-        return jax.jacfwd(action, holomorphic=True)(jnp.asarray(site, complex_dtype()))
+        slope = jax.jacfwd(lambda x: as_complex(self.site_action(x, neighbours)), holomorphic=True)
+        return slope(as_complex(site))
 
     def restricted(
         self, component: int, site: Array, neighbours: Neighbours
@@ -286,7 +255,7 @@ class Model:
         """
 
         def action(x: Array) -> Array:
-            x = jnp.asarray(x, complex_dtype())
+            x = as_complex(x)
             value = self.with_component(site, component, x)
             found = jnp.asarray(self.site_action(value, neighbours), x.dtype)
             return jnp.where(jnp.isfinite(found), found, 1e30) if self.singular else found

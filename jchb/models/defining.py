@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jchb._arrays import by_precision, is_traced, on_host
+from jchb._arrays import by_precision, is_traced
 from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen
-from jchb._functions.host import interpreted
-from jchb._functions.singular import SINGULAR, is_additive, regular_part
+from jchb._functions.host import probed
+from jchb._functions.singular import is_additive, regular_part
 from jchb._inputs import as_count, as_coupling, as_shape
 from jchb.domains import Domain, as_domain
 from jchb.models import probing, reading
@@ -72,13 +72,12 @@ def _regular(function: Frozen, fields: list[Any], couplings: Any, place: Any = 0
 
 def _multiplies_out(model: Any) -> bool:
     """Whether the expansion is the term, with no great cancellation where the weight lies."""
-    couplings = reading.generic(model.couplings, 0, keep_known=True)
-    model, rng = dataclasses.replace(model, couplings=couplings), np.random.default_rng(7)
+    model, rng = reading.concrete(model), np.random.default_rng(7)
     site, *around = reading.points(rng, 1 + len(model.offsets), *model.components)
     far = np.sinh(np.linspace(-8, 8, 65)) if not model.domain.periodic else np.zeros(1)
 
     def tests(here: Any) -> Any:
-        term, expanded = here.regular._term((0,) * len(model.shape), site, around), here.expanded()
+        term, expanded = here.regular._term(model.origin, site, around), here.expanded()
         agrees = abs(expanded.density(site, around) - term) <= 1e-5 * (1 + abs(term))
         fields = np.multiply.outer(far, np.ones(model.components)) + 0j
         heights = jax.vmap(lambda x: expanded.density(x, model.patterned(x)).real)(fields)
@@ -88,12 +87,7 @@ def _multiplies_out(model: Any) -> bool:
         return agrees & (size <= most)
 
     most = by_precision(1e7, 1e3)
-    with on_host():
-        return bool(np.all(interpreted(lambda: over_places(model, tests, 8))()))
-
-
-def _entire(function: Frozen, couplings: Any) -> bool:
-    return not function.program(couplings).of_kind(*SINGULAR, "step")
+    return bool(np.all(probed(lambda: over_places(model, tests, 8))))
 
 
 def _changed(model: Any, **changes: Any) -> Any:
@@ -106,9 +100,7 @@ def _with_polynomial(model: Any) -> Any:
         stripped = functools.partial(_regular, function)
         regular = Frozen(stripped, function.shapes, model.couplings, "the action", function.places)
     program, trial = regular.program(model.couplings), _changed(model, polynomial=regular)
-    fits = (
-        model.local and _entire(regular, model.couplings) and expand(program, model.domain.periodic)
-    )
+    fits = model.local and not program.irregular and expand(program, model.domain.periodic)
     return trial if fits and _multiplies_out(trial) else model
 
 
@@ -133,55 +125,37 @@ def _own(reader: Reader, of_sites: Any, of_field: Any) -> tuple[Own, ...]:
     return own
 
 
-def _remade(
-    kinds: Any, action: Function, old: Any, same: Any, *, shape: Any, couplings: Any
-) -> Any:
+def _remade(kinds: Any, action: Function, old: Any, same: Any, shape: Any, couplings: Any) -> Any:
     """Without what belongs to the old size. A symmetry with an angle at each site follows."""
     if isinstance(declared := same["symmetry"], tuple) and as_shape(declared[1], least=1) == old:
         same = same | {"symmetry": (declared[0], shape)}
-    return define(kinds, action, shape=shape, couplings=couplings, exact=None, **same)
+    return define(kinds, action, shape, couplings, **same)
 
 
 def define(
     kinds: tuple[Any, Any],
     action: Function,
-    *,
     shape: Any,
     couplings: Any,
-    domain: str,
-    components: int | None,
-    weight: Function | None,
-    observables: Any,
-    symmetry: Any,
-    turn: Any,
-    exact: Any,
-    name: str | None,
+    exact: Any = None,
     field_observables: Any = None,
     identities: Any = None,
-    reach: int = 0,
+    **same: Any,
 ) -> Any:
-    """`kinds` are the classes for an entire action and for a singular one."""
-    same: dict[str, Any] = {
-        "domain": domain,
-        "components": components,
-        "weight": weight,
-        "reach": reach,
-    }
-    same |= {"observables": observables, "symmetry": symmetry, "turn": turn, "name": name}
+    """From the arguments of `local_model` or `field_model`; the `same` ones hold at any size.
+
+    `kinds` are the classes for an entire action and for a singular one.
+    """
+    reach, weight = as_count(same.get("reach", 0), "reach", least=0), same["weight"]
     parts: dict[str, Function] = {}
-    for role, given in (
-        {"action": action} | ({} if weight is None else {"weight": weight})
-    ).items():
+    for role, given in [("action", action), *[("weight", weight)] * (weight is not None)]:
         if not callable(given):
             raise TypeError(f"{role} must be a function of (phi, couplings), not {given!r}")
         parts[f"the {role}"] = functools.partial(reading.one_number, given, f"the {role}")
-    space, local = as_domain(domain), kinds[0].local
-    reader = _reader(shape, components, couplings, local, turn, space)
-    (order, placed), couplings, turned = (
-        reader.reads(parts),
-        reader.couplings,
-        reader.turn is not None,
-    )
+    space, local = as_domain(same["domain"]), kinds[0].local
+    reader = _reader(shape, same["components"], couplings, local, same["turn"], space)
+    couplings, turned = reader.couplings, reader.turn is not None
+    order, placed = reader.reads(parts)
     term, *factor = (reader.frozen(part, what, order, placed) for what, part in parts.items())
     for what, part in zip(parts, (term, *factor), strict=True):
         reading.require_holomorphic(part, couplings, what)
@@ -192,16 +166,14 @@ def define(
     function = reader.frozen(whole, "the action", order, placed) if factor else term
     if not function.program(couplings).varies:
         raise ValueError("the action must read phi and return one number that depends on it")
-    singular, entire = (
-        not _entire(function, couplings),
-        all(_entire(one, couplings) for one in (term, *factor)),
-    )
+    singular = bool(function.program(couplings).irregular)
+    entire = not any(one.program(couplings).irregular for one in (term, *factor))
     if turned and not entire:
         raise ValueError(
             "the contour of an action with poles, cuts or steps cannot be turned, as it might "
             "cross one. Give a determinant or a measure as weight=, with no logarithm"
         )
-    own = _own(reader, observables, field_observables)
+    own = _own(reader, same["observables"], field_observables)
     if not own and (identities or placed or factor or turned or not local):
         own = reading.own_observables(reader, _defaults(reader, space, parts["the action"]))
         own = tuple(one._replace(given=False) for one in own)
@@ -215,7 +187,7 @@ def define(
     own += vanishing
     lattice = order, reader.shape, space.periodic, reach
     form = Form(
-        str(name or getattr(action, "__name__", "local action" if local else "action")),
+        str(same["name"] or getattr(action, "__name__", "local action" if local else "action")),
         space,
         reader.components,
         order,
@@ -243,6 +215,6 @@ def define(
     if exact is not None:
         names = [one.name for one in own] or _defaults(reader, space, action)
         model = _changed(model, formulas=read_formulas(exact, couplings, names))
-    if symmetry is None:
+    if (symmetry := same["symmetry"]) is None:
         return model
     return _changed(model, symmetry=checked_symmetry(model, read_symmetry(model, symmetry)))

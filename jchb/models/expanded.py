@@ -1,12 +1,12 @@
 """A user's term that is a polynomial, in the fields or in their waves, gathered about one site."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, materialised, pytree
+from jchb._arrays import as_complex, materialised, pytree
 from jchb._elementary import scaled
 from jchb._functions.expansion import Monomial, merged
 from jchb.domains import Domain
@@ -20,7 +20,7 @@ Term = tuple[Any, tuple[tuple[tuple[int, Any], int], ...]]
 
 def letters_of(domain: Domain, values: Sequence[Array]) -> list[Sequence[Array]]:
     """Of vectors on the circle, in one piece of code: one for each would be slow to compile."""
-    values = [jnp.asarray(value, complex_dtype()) for value in values]
+    values = [as_complex(value) for value in values]
     if not domain.periodic:
         return list(map(domain.letters, values))
     if len(values) < 2 or not values[0].ndim:
@@ -56,7 +56,7 @@ class Products:
         found = [
             scaled(sum(products[1:], products[0]), factor) for factor, products in groups.values()
         ]
-        return jnp.asarray(sum(found[1:], found[0]) if found else 0, complex_dtype())
+        return as_complex(sum(found[1:], found[0]) if found else 0)
 
 
 class Expanded:
@@ -65,7 +65,7 @@ class Expanded:
     def __init__(
         self, model: Any, order: Sequence[Offset], monomials: Sequence[Monomial], coefficients: Any
     ) -> None:
-        self.model, self.domain, self.origin = model, model.domain, (0,) * len(model.shape)
+        self.model, self.domain, self.origin = model, model.domain, model.origin
         self.order, self.monomials, self.coefficients = order, monomials, coefficients
         self.numbers = {offset: n for n, offset in enumerate(model.offsets)} | {self.origin: -1}
 
@@ -159,9 +159,7 @@ class Pooled(Model):
     The pool is what multiplies each of the site's letters, and then the sums of the neighbours'.
     """
 
-    @property
-    def domain(self) -> Domain:
-        return self.couplings[0].domain
+    domain: ClassVar[Any] = property(lambda self: self.couplings[0].domain)
 
     @property
     def _exponents(self) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, in_batches, pytree, standard
+from jchb._arrays import as_complex, complex_dtype, in_batches, pytree, standard
 from jchb.lattice import Offset
 from jchb.models.base import Neighbours
 from jchb.models.defining import define
@@ -39,7 +39,7 @@ class FieldModel(SingularModel):
         return [field.reshape(self.volume, *self.components)]
 
     def _arguments(self, role: Offset, site: Array, neighbours: Neighbours) -> list[Array]:
-        flat = jnp.asarray(neighbours[0], complex_dtype())
+        flat = as_complex(neighbours[0])
         flat = flat.at[0 if self.place is None else self.place].set(site)
         return self.function.arguments([flat.reshape(self.field_shape)], self.couplings)
 
@@ -124,18 +124,4 @@ def field_model(
     >>> field_model(mean_field, shape=(3,), couplings={"g": 0.1}).residuals
     ('I0', 'I1')
     """
-    return define(
-        (FieldModel, FieldModel),
-        action,
-        shape=shape,
-        couplings=couplings,
-        domain=domain,
-        components=components,
-        weight=weight,
-        observables=observables,
-        symmetry=symmetry,
-        turn=turn,
-        identities=identities,
-        exact=exact,
-        name=name,
-    )
+    return define((FieldModel, FieldModel), **locals())

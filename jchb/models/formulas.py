@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, known
+from jchb._arrays import as_complex, known
 from jchb._functions.frozen import Frozen, trace
 from jchb._inputs import as_choice
 
@@ -41,7 +41,7 @@ def _evaluated(packed: Frozen, couplings: Any) -> Array:
 
 def _packed(function: Callable[[Any], Any], _fields: Any, couplings: Any) -> Array:
     values = function(couplings).values()
-    return jnp.concatenate([jnp.asarray(one, complex_dtype()).ravel() for one in values])
+    return jnp.concatenate([as_complex(one).ravel() for one in values])
 
 
 def read_formulas(function: Any, couplings: Any, observables: Iterable[str]) -> Formulas:

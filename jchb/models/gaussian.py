@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import known, pytree, real_dtype
+from jchb._arrays import known, pytree, real_dtype, refuted
 from jchb._inputs import as_complex_scalar, as_shape
 from jchb._limits import require_memory
 from jchb.models.hopping import Hopping, softest_mode
@@ -15,9 +15,7 @@ from jchb.models.hopping import Hopping, softest_mode
 
 @pytree
 class Gaussian(Hopping):
-    @property
-    def name(self) -> str:
-        return "gaussian"
+    name = "gaussian"
 
     @property
     def on_site(self) -> tuple[Any, Any]:
@@ -54,8 +52,7 @@ def gaussian(shape: Any, beta: Any) -> Gaussian:
     The integral exists if 1 + Re β·Σ cos k > 0 for every momentum: |Re β| < 1/d on even extents.
     """
     model = Gaussian({"beta": as_complex_scalar(beta, "beta")}, as_shape(shape, least=2))
-    converges = known(model.converges())
-    if converges is not None and not converges:
+    if refuted(model.converges()):
         raise ValueError(
             f"the Gaussian integral diverges at Re beta = {known(model.beta.real):g}: the action "
             f"has no lower bound. |Re beta| < {1 / len(model.shape):.4g} is safe on this lattice"

@@ -21,6 +21,7 @@ class Hopping(Model):
     """
 
     built_in = bare_means = True
+    conditional = "linear"
 
     @property
     def pooling(self) -> Model:
@@ -45,10 +46,6 @@ class Hopping(Model):
     @property
     def offsets(self) -> tuple[Offset, ...]:
         return nearest(len(self.shape))
-
-    @property
-    def conditional(self) -> str:
-        return "linear"
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         return self.beta * total(neighbours)

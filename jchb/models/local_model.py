@@ -6,7 +6,6 @@ from typing import Any
 from jax import Array
 
 from jchb._arrays import standard
-from jchb._inputs import as_count
 from jchb.models.defining import define
 from jchb.models.singular import SingularModel
 from jchb.models.stencil import Stencil
@@ -60,20 +59,4 @@ def local_model(
     >>> local_model(sextic, shape=(4, 4), couplings={"beta": 0.5j}).conditional
     'linear'
     """
-    return define(
-        (LocalModel, SingularModel),
-        action,
-        shape=shape,
-        couplings=couplings,
-        domain=domain,
-        components=components,
-        weight=weight,
-        observables=observables,
-        symmetry=symmetry,
-        turn=turn,
-        field_observables=field_observables,
-        identities=identities,
-        exact=exact,
-        name=name,
-        reach=as_count(reach, "reach", least=0),
-    )
+    return define((LocalModel, SingularModel), **locals())

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-from jchb._arrays import known, pytree
+from jchb._arrays import known, pytree, refuted
 from jchb._inputs import as_complex_scalar, as_shape
 from jchb.models.hopping import Hopping, softest_mode
 
 
 @pytree
 class Phi4(Hopping):
-    @property
-    def name(self) -> str:
-        return "phi4"
+    name = "phi4"
 
     @property
     def on_site(self) -> tuple[Any, Any]:
@@ -37,10 +35,7 @@ def phi4(shape: Any, beta: Any, *, quartic: Any = 1.0, quadratic: Any = 1.0) -> 
     couplings = {name: as_complex_scalar(value, name) for name, value in given.items()}
     model = Phi4(couplings, as_shape(shape, least=2))
     on_site = known(couplings["quartic"])
-    converges = (
-        on_site.real > 0 if on_site is not None and on_site.real else known(model.converges())
-    )
-    if converges is not None and not converges:
+    if refuted(on_site.real > 0 if on_site is not None and on_site.real else model.converges()):
         raise ValueError(
             "the action has no lower bound, so the integral diverges: Re quartic must be positive, "
             "or zero with Re quadratic large enough to outweigh Re beta"

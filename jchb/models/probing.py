@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import in_batches, known, on_host
+from jchb._arrays import in_batches, known
 from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen
-from jchb._functions.host import interpreted
+from jchb._functions.host import probed
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
 from jchb.models.places import over_places
-from jchb.models.reading import generic, joined, places_of, points, typical
+from jchb.models.reading import concrete, generic, joined, places_of, points, typical
 from jchb.models.stencil import wrapped
 
 
@@ -30,10 +30,7 @@ def fingerprint(function: Frozen, couplings: Any) -> complex:
     size = (len(function.shapes), *function.shapes[0])
     index = np.arange(math.prod(size)).reshape(size)
     probe = 0.7 * np.cos(1.0 + 1.7 * index) + 0.2j * np.sin(2.0 + index)
-    with on_host():
-        return complex(
-            np.nan_to_num(interpreted(lambda x: function(list(x), generic(couplings, 0)))(probe))
-        )
+    return complex(np.nan_to_num(probed(lambda: function(list(probe), generic(couplings)))))
 
 
 def _interacting(function: Frozen, couplings: Any, periodic: bool) -> list[Any]:
@@ -50,9 +47,8 @@ def _interacting(function: Frozen, couplings: Any, periodic: bool) -> list[Any]:
         found = jax.jacfwd(slope, holomorphic=True)(jnp.asarray(probes)[case[1] % 4])
         return ~(abs(found).reshape(*(reads, width) * 2).max(axis=(1, 3)) <= 1e-30)
 
-    with on_host():
-        cases = places, np.arange(len(places))
-        found = interpreted(lambda: in_batches(mixed, cases, probes.size**2).any(axis=0))()
+    cases = places, np.arange(len(places))
+    found = probed(lambda: in_batches(mixed, cases, probes.size**2).any(axis=0))
     return np.argwhere(found).tolist()
 
 
@@ -100,17 +96,12 @@ def classify(model: Any) -> dict[str, Any]:
         # With none of the neighbours, each of them alone, and all.
         chosen = np.vstack([np.eye(len(around) + 1, len(around), -1), np.ones((1, len(around)))])
         chosen = chosen.reshape(*chosen.shape, *[1] * len(form.components))
-        alone, *singly, together = jax.vmap(lambda on: felt(jnp.where(on, around, rest[None])))(
-            chosen
-        )
+        alone, *singly, together = jax.vmap(felt)(jnp.where(chosen, around[None], rest[None, None]))
         excess = together - alone - sum(one - alone for one in singly)
         return jnp.stack(special).all(), small(excess, together)
 
     around, site = points(rng, len(form.offsets), *form.components), points(rng, *form.components)
-    with on_host():
-        special, pairwise = (
-            bool(np.all(one)) for one in interpreted(lambda: over_places(model, tests))()
-        )
+    special, pairwise = (bool(np.all(one)) for one in probed(lambda: over_places(model, tests)))
     # Trial points can miss a jump, and a power that is whole now need not stay so.
     most = 0 if form.domain.periodic else 1
     special &= all(len(group) <= most for group in joined(program, len(form.order)))
@@ -128,8 +119,7 @@ def _round_the_circle(model: Model, function: Any) -> np.ndarray:
         around = [points(rng, *other.shape) for other in model.patterned(jnp.asarray(site))]
         return jax.vmap(lambda turn: function(here, site + turn, around))(turns)
 
-    with on_host():
-        return np.asarray(interpreted(lambda: over_places(model, values))())
+    return probed(lambda: over_places(model, values))
 
 
 def clearing(model: Any) -> int:
@@ -166,12 +156,8 @@ def _falls(model: Model) -> bool:
         alone, waved = over_places(model, at)
         return jnp.concatenate([alone, waved.mean(axis=0)])
 
-    with on_host():
-        flat = sites.reshape(-1, *model.components) + 0j
-        found = interpreted(
-            lambda: in_batches(heights, flat, 16 * (1 if model.uniform else model.volume))
-        )()
-    near, far = np.split(np.asarray(found), 2)
+    flat, size = sites.reshape(-1, *model.components) + 0j, 1 if model.uniform else model.volume
+    near, far = np.split(probed(lambda: in_batches(heights, flat, 16 * size)), 2)
     # Inside a logarithm, as in log cosh x, an overflow says nothing about growth.
     falls = (far <= near + 1e-6 * abs(near)) & (far < np.inf)
     return bool(np.any(falls & ((far > -np.inf) | (not model.singular))))
@@ -184,8 +170,7 @@ def require_integrable(model: Model, partly_turned: Any = ()) -> None:
     """
     if any(known(leaf) is None for leaf in jax.tree.leaves(model.couplings)):
         return
-    couplings = generic(model.couplings, 0, keep_known=True)
-    model, *others = (dataclasses.replace(m, couplings=couplings) for m in (model, *partly_turned))
+    model, *others = map(concrete, (model, *partly_turned))
     if model.domain.periodic:
         values = _round_the_circle(model, type(model).site_action)
         if not np.allclose(np.exp(values - values[:, :1]), 1, atol=1e-5):

@@ -12,11 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, complex_dtype, in_batches, known, on_host, real_dtype
+from jchb._arrays import (
+    as_complex,
+    by_precision,
+    complex_dtype,
+    in_batches,
+    known,
+    real_dtype,
+)
 from jchb._functions.frozen import Frozen, Program, checked_value, trace
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
-from jchb._functions.host import interpreted
-from jchb._functions.singular import SINGULAR
+from jchb._functions.host import probed
+from jchb._functions.survey import SINGULAR
 from jchb.lattice import Offset, Shape, rolled
 from jchb.models.base import Model
 from jchb.models.stencil import Stencil
@@ -34,7 +41,7 @@ def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
     return np.asarray(0.8 * np.sin(index * np.sqrt(index)) + 0.2j * np.cos(2.3 * index))
 
 
-def generic(couplings: Any, seed: int, keep_known: bool = False) -> Any:
+def generic(couplings: Any, seed: int = 0, keep_known: bool = False) -> Any:
     """Couplings of the same structure with unremarkable values, in float64."""
     counter = itertools.count(1 + 1000 * seed)
 
@@ -48,11 +55,16 @@ def generic(couplings: Any, seed: int, keep_known: bool = False) -> Any:
     return jax.tree.map(replace, couplings)
 
 
+def concrete(tree: Any) -> Any:
+    """A model or its couplings in float64, with `generic` values for those that are traced."""
+    return generic(tree, keep_known=True)
+
+
 def typical(function: Frozen, couplings: Any) -> Any:
     """`generic` couplings, but exponents stay whole."""
     operations, first = function.program(couplings).operations, len(function.shapes)
     exponents = {number for one in operations for number in one.exponents}
-    leaves, structure = jax.tree.flatten(generic(couplings, 0))
+    leaves, structure = jax.tree.flatten(generic(couplings))
     for number, given in enumerate(map(known, jax.tree.leaves(couplings))):
         if first + number in exponents and (given is None or np.all(given.real % 1 == 0)):
             leaves[number] = 0 * leaves[number] + (4 if given is None else given)
@@ -96,9 +108,8 @@ class Reader:
         for what, function in functions.items():
             trace(functools.partial(trial, function), what, site, shapes, np.uint32(0))
         rows = None if self.turn is None else self.turn.reshape(math.prod(self.shape), -1)
-        return tuple(sorted(reads or [origin])), bool(
-            placed or np.any(rows is not None and rows != rows[0])
-        )
+        differs = bool(placed or np.any(rows is not None and rows != rows[0]))
+        return tuple(sorted(reads or [origin])), differs
 
     def frozen(self, function: Function, what: str, order: Any, placed: bool) -> Frozen:
         """Its fields are the values at the offsets `order`, as positions along their contours."""
@@ -143,7 +154,7 @@ def one_number(function: Function, what: str, *arguments: Any) -> Array:
             f"{what} must read phi and return one number{term} (with components, sum over them); "
             f"it returned {found}"
         )
-    return jnp.asarray(value, complex_dtype())
+    return as_complex(value)
 
 
 def with_weight(action: Function, weight: Function | None, unit: float, *arguments: Any) -> Array:
@@ -179,26 +190,23 @@ def require_holomorphic(function: Frozen, couplings: Any, what: str) -> None:
         means = [abs(f.mean()) <= 1e-7 * abs(f).max() + 1e-12 for f in (change, jnp.expm1(-change))]
         return local & (means[0] | means[1])
 
-    with on_host():
-        if not interpreted(holds)():
-            raise ValueError(
-                f"{what} is not holomorphic: it uses {spoilers(program)}. Samplers "
-                "continue it to complex fields, so write φ² for |φ|², and a complex field as two "
-                "components"
-            )
+    if not probed(holds):
+        raise ValueError(
+            f"{what} is not holomorphic: it uses {spoilers(program)}. Samplers continue it to "
+            "complex fields, so write φ² for |φ|², and a complex field as two components"
+        )
 
 
 def weight_unit(weight: Frozen, couplings: Any) -> float:
     """A very round number near its size, so that nearby couplings share it. Refuses a size of 0."""
-    couplings, size = generic(couplings, 0, True), (len(weight.shapes), *weight.shapes[0])
+    couplings, size = concrete(couplings), (len(weight.shapes), *weight.shapes[0])
     scales = 2.0 ** np.arange(-4, 4).reshape(8, *[1] * len(size))
     probes = points(np.random.default_rng(4), 8, *size) * scales
 
     def at(place: Array) -> Array:
         return jnp.nan_to_num(abs(jax.vmap(lambda x: weight(list(x), couplings, place))(probes)))
 
-    with on_host():
-        sizes = interpreted(lambda: in_batches(at, places_of(weight), probes.size))()
+    sizes = probed(lambda: in_batches(at, places_of(weight), probes.size))
     if not (somewhere := sizes.any(axis=1)).all():
         where = f" at site number {np.argmin(somewhere)}" * bool(somewhere.any())
         raise ValueError(
@@ -239,11 +247,13 @@ def _averaged(term: Frozen, order: Any, shape: Shape, fields: list[Array], coupl
     return jnp.mean(values, axis=0, dtype=jnp.result_type(values, float))
 
 
+def are_functions(named: Any) -> bool:
+    pairs = named.items() if isinstance(named, Mapping) else [(None, None)]
+    return all(isinstance(name, str) and name and callable(function) for name, function in pairs)
+
+
 def own_observables(reader: Reader, observables: Any) -> tuple[Own, ...]:
-    if not isinstance(observables, Mapping) or not all(
-        isinstance(name, str) and name and callable(function)
-        for name, function in observables.items()
-    ):
+    if not are_functions(observables):
         raise TypeError(
             "a model's observables must map names to functions of (phi, couplings), like the action"
         )
@@ -252,20 +262,14 @@ def own_observables(reader: Reader, observables: Any) -> tuple[Own, ...]:
     reader = dataclasses.replace(reader, turn=None)
 
     def read(name: str, function: Function) -> Own:
-        what, function = (
-            f"the observable {name!r}",
-            functools.partial(checked_value, name, function),
-        )
+        what = f"the observable {name!r}"
+        function = functools.partial(checked_value, name, function)
         order, placed = reader.reads({what: function})
         term = reader.frozen(function, what, order, placed)
         if not reader.local:
             return Own(name, term)
         whole = functools.partial(_averaged, term, order, reader.shape)
-        return Own(
-            name,
-            Frozen(whole, [reader.shape + reader.components], reader.couplings, what),
-            term,
-            order,
-        )
+        shapes = [reader.shape + reader.components]
+        return Own(name, Frozen(whole, shapes, reader.couplings, what), term, order)
 
     return tuple(itertools.starmap(read, observables.items()))

@@ -14,7 +14,8 @@ from jax import Array
 from jchb._arrays import in_batches, on_host
 from jchb._functions import singular
 from jchb._functions.frozen import Frozen
-from jchb.models.reading import generic, points
+from jchb._functions.survey import SINGULAR
+from jchb.models.reading import concrete, points
 
 _LINES, _STEPS, _ENTRIES = 6, 200, 64
 
@@ -23,7 +24,7 @@ _LINES, _STEPS, _ENTRIES = 6, 200, 64
 def _cancelled(function: Frozen, model: Any, lines: Array) -> Array:
     """Along complex lines of fields, find the poles by Newton's method, and approach them."""
     program = function.program(model.couplings)
-    poles = program.of_kind(*singular.SINGULAR)
+    poles = program.of_kind(*SINGULAR)
 
     def divisors(field: Array) -> Array:
         inputs = singular.inputs_of(program, poles, function.arguments([field], model.couplings))
@@ -59,10 +60,10 @@ def _cancelled(function: Frozen, model: Any, lines: Array) -> Array:
 
 def cancels_poles(model: Any, function: Frozen) -> bool:
     """False if in doubt. The model must be `weighted`."""
-    poles = function.program(model.couplings).of_kind(*singular.SINGULAR)
+    poles = function.program(model.couplings).of_kind(*SINGULAR)
     if not all(one.kind == "pole" and one.path is not None for one in poles):
         return False
     lines = points(np.random.default_rng(8), _LINES, 2, *model.field_shape)
     lines[:, 1] += 0.7
     with on_host():
-        return bool(_cancelled(function, generic(model, 0, keep_known=True), lines))
+        return bool(_cancelled(function, concrete(model), lines))

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, static, take
+from jchb._arrays import as_complex, complex_dtype, pytree, static, take
 from jchb._functions import singular
-from jchb._functions.singular import SINGULAR, Encounter
+from jchb._functions.singular import Encounter
 from jchb.lattice import Offset
 from jchb.models.base import Model, Neighbours, total
 from jchb.models.places import over_places
@@ -31,7 +31,7 @@ class SingularModel(LocalModel):
 
     @property
     def singular(self) -> bool:
-        return not self.stripped and bool(self.program.of_kind(*SINGULAR, "step"))
+        return not self.stripped and bool(self.program.irregular)
 
     @property
     def regular(self) -> Self:
@@ -66,7 +66,7 @@ class SingularModel(LocalModel):
         return self.regular.density(site, neighbours) + self._own_logarithms(site, neighbours)
 
     def _own_logarithms(self, site: Array, neighbours: Neighbours) -> Array:
-        arguments = self._arguments((0,) * len(self.shape), site, neighbours)
+        arguments = self._arguments(self.origin, site, neighbours)
         return singular.logarithms(self.program, arguments, set(range(len(self.form.order))))
 
     def log_weight(self, field: Array) -> Array:
@@ -81,15 +81,13 @@ class SingularModel(LocalModel):
     def site_force(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.additive:
             return super().site_force(site, neighbours)
-        poles = jax.jacfwd(self._logarithms, holomorphic=True)(
-            jnp.asarray(site, complex_dtype()), neighbours
-        )
+        poles = jax.jacfwd(self._logarithms, holomorphic=True)(as_complex(site), neighbours)
         return self._regular_force(site, neighbours) + poles
 
     def _irregular(self, number: int, shape: Any = None) -> Array:
         shape = self.components if shape is None else shape
         index = number + 0.37 * np.arange(math.prod(shape)).reshape(shape)
-        return jnp.asarray(0.55 + 0.3 * np.cos(1 + 2.4 * index), complex_dtype())
+        return as_complex(0.55 + 0.3 * np.cos(1 + 2.4 * index))
 
     def _stand_in(self, number: int) -> Array:
         return self._irregular(100 + number)
@@ -139,10 +137,9 @@ class SingularModel(LocalModel):
 
     def encounter(self, field: Array, table: Array, shape: Profile) -> Encounter:
         """What any term of the action meets at this field."""
-        origin = (0,) * len(self.shape)
 
         def at_site(here: Self, site: Array, neighbours: Neighbours) -> Encounter:
-            arguments, count = here._arguments(origin, site, neighbours), len(self.form.order)
+            arguments, count = here._arguments(self.origin, site, neighbours), len(self.form.order)
             values = jnp.stack(arguments[:count])
             points = singular.probes(values, NEAR * jnp.broadcast_to(shape.deviation, values.shape))
             return singular.action_encounter(
@@ -186,12 +183,12 @@ class SingularModel(LocalModel):
             return abs(model.zero_factor(site, around))
         rng = np.random.default_rng(5)
         fields = [rng.uniform(-1.5, 1.5, (8, *one.shape)) for one in (site, *around)]
-        site, *around = (jnp.asarray(one, complex_dtype()) for one in fields)
+        site, *around = (as_complex(one) for one in fields)
         return jnp.max(abs(jax.vmap(model.zero_factor)(site, around)))
 
     def _cleared(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
         """The residuals, with each test function multiplied by the `zero_factor`."""
-        unit, site = self._unit(), jnp.asarray(site, complex_dtype())
+        unit, site = self._unit(), as_complex(site)
 
         def factor(site: Array) -> Array:
             return (self.zero_factor(site, neighbours) / unit) ** self.form.clearing
@@ -214,8 +211,8 @@ class SingularModel(LocalModel):
     @property
     def singular_on_site(self) -> bool:
         """Whether each term is singular in one variable only, that of its own site."""
-        own, reads = self.form.positions((0,) * len(self.shape)), set(range(len(self.form.order)))
-        operations = self.program.of_kind(*SINGULAR, "step")
+        own, reads = self.form.positions(self.origin), set(range(len(self.form.order)))
+        operations = self.program.irregular
         return (
             self.width == 1
             and self.form.observables is None
@@ -258,8 +255,8 @@ class SingularModel(LocalModel):
     def singular_in(self, name: str) -> tuple[bool, Array]:
         """Whether a coupling moves the singularities, and whether ∂S/∂coupling has any."""
         number = len(self.form.order) + list(self.named_couplings()).index(name)
-        operations = self.program.of_kind(*SINGULAR, "step")
-        moves, value = any(number in one.sources for one in operations), self.coupling(name)
+        moves = any(number in one.sources for one in self.program.irregular)
+        value = self.coupling(name)
 
         def singular_part(value: Array) -> Array:
             model, at = self.with_couplings(**{name: value}), self._irregular_rest()

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, on_host
+from jchb._arrays import as_complex
 from jchb._functions.frozen import Frozen
 from jchb._functions.holomorphy import cauchy_riemann
-from jchb._functions.host import interpreted
+from jchb._functions.host import probed
 from jchb._inputs import as_shape
 from jchb.models.base import Model
-from jchb.models.reading import generic, points
+from jchb.models.reading import concrete, points
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +29,11 @@ class Symmetry:
         return self.function.shapes[1]
 
     def __call__(self, field: Array, angles: Array) -> Array:
-        return self.function([field, jnp.asarray(angles, complex_dtype())])
+        return self.function([field, as_complex(angles)])
 
 
 def _transformed(transform: Callable[..., Any], values: list[Array], _couplings: Any) -> Array:
-    moved = jnp.asarray(transform(*values), complex_dtype())
+    moved = as_complex(transform(*values))
     if moved.shape != values[0].shape:
         raise ValueError(
             f"the symmetry must return a field, of shape {values[0].shape}, not {moved.shape}"
@@ -55,9 +55,9 @@ def read_symmetry(model: Model, declared: Any) -> Symmetry:
 
 def _probes(model: Model, symmetry: Symmetry) -> tuple[Model, Any, Any, Any]:
     rng = np.random.default_rng(6)
-    model = dataclasses.replace(model, couplings=generic(model.couplings, 0, keep_known=True))
+
     field, angles = points(rng, *model.field_shape), points(rng, 2, *symmetry.angles)
-    return model, field, angles[0] + 0.3, angles[1] - 0.4
+    return concrete(model), field, angles[0] + 0.3, angles[1] - 0.4
 
 
 def _tolerance(symmetry: Symmetry) -> float:
@@ -70,9 +70,8 @@ def checked_symmetry(model: Model, symmetry: Symmetry) -> Symmetry:
     (model, field, first, second), tolerance = _probes(model, symmetry), _tolerance(symmetry)
 
     def same(a: Array, b: Array) -> Array:
-        return (
-            jnp.max(abs(model.domain.wrapped((a - b).real)) + abs((a - b).imag)) < 1e3 * tolerance
-        )
+        gap = abs(model.domain.wrapped((a - b).real)) + abs((a - b).imag)
+        return jnp.max(gap) < 1e3 * tolerance
 
     def tests() -> list[Array]:
         moved, real = symmetry(field, first), model.turned(field.real + 0j)
@@ -95,8 +94,7 @@ def checked_symmetry(model: Model, symmetry: Symmetry) -> Symmetry:
         "must have period 2π in every angle",
         "must keep real fields real when the angles are real",
     ]
-    with on_host():
-        *holds, commutes = map(bool, interpreted(tests)())
+    *holds, commutes = map(bool, probed(tests))
     for fault, good in zip(faults, holds, strict=True):
         if not good:
             raise ValueError(f"the symmetry {fault}")
@@ -111,8 +109,7 @@ def not_invariant(model: Model, symmetry: Symmetry, measure: Callable[..., Any])
         fields = jnp.stack([field, symmetry(field, first.real)])
         return jax.vmap(lambda one: measure(model, one))(fields)
 
-    with on_host():
-        found = jax.tree.map(lambda values: np.asarray(values, complex), interpreted(both)())
+    found = jax.tree.map(lambda values: np.asarray(values, complex), probed(both))
     return [
         name
         for name, (before, after) in found.items()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, pytree, static
+from jchb._arrays import as_complex, complex_dtype, passed_on, pytree, static
 from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen, Program
 from jchb._functions.signature import signature
@@ -55,20 +55,15 @@ class Form:
         return {number for number, other in enumerate(self.sites) if other == site}
 
 
-def _of_form(name: str) -> Any:
-    return property(lambda self: getattr(self.form, name))
-
-
 @pytree
 class LocalModel(Model):
     function: Frozen = static()
     form: Form = static()
     place: Any = None
 
-    name, offsets, domain = _of_form("name"), _of_form("offsets"), _of_form("domain")
-    components, conditional = _of_form("components"), _of_form("conditional")
-    pairwise, fingerprint = _of_form("pairwise"), _of_form("fingerprint")
-    symmetry, weighted = _of_form("symmetry"), _of_form("weighted")
+    name, offsets, domain, components = passed_on("form", "name offsets domain components")
+    conditional, pairwise, weighted = passed_on("form", "conditional pairwise weighted")
+    symmetry, fingerprint = passed_on("form", "symmetry fingerprint")
 
     @property
     def program(self) -> Program:
@@ -88,7 +83,7 @@ class LocalModel(Model):
 
     @property
     def signature(self) -> dict[str, Any]:
-        return signature(self.function, generic(self.couplings, 0))
+        return signature(self.function, generic(self.couplings))
 
     @property
     def uniform(self) -> bool:
@@ -129,12 +124,12 @@ class LocalModel(Model):
 
     def _arguments(self, role: Offset, site: Array, neighbours: Neighbours) -> list[Array]:
         """Those of the user's term in which `site` is the one read at offset `role`."""
-        values = dict(zip(self.offsets, neighbours, strict=True)) | {(0,) * len(self.shape): site}
+        values = dict(zip(self.offsets, neighbours, strict=True)) | {self.origin: site}
 
         def read(number: int, offset: Offset) -> Array:
             relative = wrapped([a - b for a, b in zip(offset, role, strict=True)], self.shape)
             value = values[relative] if relative in values else self._stand_in(number)
-            return jnp.asarray(value, complex_dtype())
+            return as_complex(value)
 
         return [*(read(*numbered) for numbered in enumerate(self.form.order)), *self._others(role)]
 
@@ -147,7 +142,7 @@ class LocalModel(Model):
     def density(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.singular and (expanded := self.expanded()):
             return expanded.density(site, neighbours)
-        return self._term((0,) * len(self.shape), site, neighbours)
+        return self._term(self.origin, site, neighbours)
 
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.singular and (expanded := self.expanded()):
@@ -160,9 +155,7 @@ class LocalModel(Model):
         expansion = function and expand(function.program(self.couplings), self.domain.periodic)
         if not expansion:
             return None
-        roles = (
-            [(0,) * len(self.shape)] if self.uniform else {*self.form.reads, (0,) * len(self.shape)}
-        )
+        roles = [self.origin] if self.uniform else {*self.form.reads, self.origin}
         found = {role: expansion.coefficients(self._others(role)) for role in roles}
         return Expanded(self, self.form.order, expansion.monomials, found)
 
@@ -183,12 +176,12 @@ class LocalModel(Model):
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         if self.singular or (powers := self.powers(component, site, neighbours)) is None:
             return super().source(component, site, neighbours)
-        return jnp.asarray(powers.get(1, 0), complex_dtype())
+        return as_complex(powers.get(1, 0))
 
     def amplitudes(self, component: int, site: Array, neighbours: Neighbours) -> Any:
         if self.singular or (powers := self.powers(component, site, neighbours)) is None:
             return super().amplitudes(component, site, neighbours)
-        return tuple(-jnp.asarray(powers.get(n, 0), complex_dtype()) for n in (1, -1))
+        return tuple(-as_complex(powers.get(n, 0)) for n in (1, -1))
 
     @property
     def pooling(self) -> Model | None:
@@ -207,8 +200,5 @@ class LocalModel(Model):
         residuals = self._default_residuals(site, neighbours)
         if self.form.observables is not None:
             return residuals
-        return {
-            "action": self.density(site, neighbours),
-            **self.domain.observables(site, self.domain.letters(site)),
-            **residuals,
-        }
+        defaults = self.domain.observables(site, self.domain.letters(site))
+        return {"action": self.density(site, neighbours), **defaults, **residuals}

@@ -9,7 +9,7 @@ from jax import Array
 from jchb._arrays import pytree
 from jchb._elementary import from_waves
 from jchb._inputs import as_complex_scalar, as_shape
-from jchb.domains import CIRCLE, Domain
+from jchb.domains import CIRCLE
 from jchb.lattice import Offset, nearest
 from jchb.models.base import Model, Neighbours, total
 from jchb.models.symmetry import Symmetry, read_symmetry
@@ -24,24 +24,12 @@ class XY(Model):
     axis 0 and odd in its direction.
     """
 
-    built_in = True
+    name, domain, conditional, built_in = "xy", CIRCLE, "harmonic", True
     slopes_of_log_z: ClassVar[dict[str, str]] = {"density": "mu"}
-
-    @property
-    def name(self) -> str:
-        return "xy"
 
     @property
     def offsets(self) -> tuple[Offset, ...]:
         return nearest(len(self.shape))
-
-    @property
-    def domain(self) -> Domain:
-        return CIRCLE
-
-    @property
-    def conditional(self) -> str:
-        return "harmonic"
 
     def _links(self, site: Array, neighbours: Neighbours) -> list[Array]:
         """φ_x − φ_y for each neighbour, less iμ forward along axis 0 and plus iμ backward."""
@@ -50,9 +38,8 @@ class XY(Model):
         return [links[0] - twist, links[1] + twist, *links[2:]]
 
     def density(self, site: Array, neighbours: Neighbours) -> Array:
-        return -self.couplings["beta"] * total(
-            [jnp.cos(a) for a in self._links(site, neighbours)[::2]]
-        )
+        forward = self._links(site, neighbours)[::2]
+        return -self.couplings["beta"] * total([jnp.cos(a) for a in forward])
 
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
         return -self.couplings["beta"] * total([jnp.cos(a) for a in self._links(site, neighbours)])
@@ -62,7 +49,7 @@ class XY(Model):
         return PooledXY(self.couplings, self.shape)
 
     @property
-    def symmetry(self) -> Symmetry:
+    def symmetry(self) -> Symmetry:  # type: ignore[override]
         return read_symmetry(self, jnp.add)
 
     def _pooled(self, neighbours: Neighbours) -> list[Array]:
@@ -102,10 +89,8 @@ class PooledXY(XY):
 
     def site_observables(self, site: Array, neighbours: Neighbours) -> dict[str, Array]:
         (u, v), beta, mu = CIRCLE.letters(site), self.couplings["beta"], self.couplings["mu"]
-        (a, b), (up, down, odd_up, odd_down, even_up, even_down) = (
-            self._twisted(neighbours),
-            neighbours,
-        )
+        up, down, odd_up, odd_down, even_up, even_down = neighbours
+        a, b = self._twisted(neighbours)
         energy, force = from_waves(u * a, v * b)
         cos, sin = from_waves(u * down, v * up)
         odd_cos, odd_sin = from_waves(u * odd_down, v * odd_up)

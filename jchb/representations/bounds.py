@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype, poison, standard
+from jchb._arrays import as_complex, poison, standard
 from jchb.representations.base import Representation
 from jchb.representations.grid import Grid, expect, resolved
 from jchb.representations.weights import Weight
@@ -57,5 +57,5 @@ def reaches(support: Representation | Any, weight: Weight, function: Callable[..
     if isinstance(support, Representation):
         used = support.weights > 0
         support = support.points
-    points = jnp.asarray(support, complex_dtype()).reshape(-1, weight.ndim)
+    points = as_complex(support).reshape(-1, weight.ndim)
     return jnp.any(used & (abs(jax.vmap(function)(*points.T)) >= abs(expect(weight, function))))

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jchb._arrays import complex_dtype, is_traced, real_dtype
+from jchb._arrays import as_complex, is_traced, real_dtype
 from jchb._inputs import as_count
 from jchb.representations import grid as grids
 from jchb.representations.base import Representation, from_masses
@@ -139,7 +139,7 @@ def atoms(weight: Weight, *, order: int | None = None) -> Representation:
         raise RepresentationError(Status.NO_ATOMS)
     used = weights[0] > 0
     return from_masses(
-        jnp.asarray(points[0, used], complex_dtype()),
+        as_complex(points[0, used]),
         jnp.asarray(weights[0, used], real_dtype()),
         1.0,
         jnp.int32(Status.OK),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import by_precision, complex_dtype, real_dtype
+from jchb._arrays import as_complex, by_precision, real_dtype
 from jchb._inputs import as_count
 from jchb.representations import grid as grids
 from jchb.representations.base import Representation, from_masses
@@ -90,14 +90,14 @@ def trace_path(weight: Weight, start: Any, *, points: int = 1024) -> Array:
     grid, log = _one_variable(weight, "trace_path")
     if not grid.periodic:
         raise ValueError("trace_path takes a weight on the circle; the line has only one path")
-    return _unit_path(log, jnp.asarray(start, complex_dtype()), as_count(points, "points", 8))[0]
+    return _unit_path(log, as_complex(start), as_count(points, "points", 8))[0]
 
 
 def _around_circle(grid: Grid, log: Log, start: Any, points: int) -> tuple[Array, Array, Array]:
     if start is None:
         starts = grid.x[jnp.argmax(abs(grid.masses))] + 1j * jnp.sinh(jnp.linspace(-2, 2, 81))
     else:
-        starts = jnp.asarray(start, complex_dtype()).reshape(1)
+        starts = as_complex(start).reshape(1)
     paths, lengths = jax.vmap(functools.partial(_unit_path, log, points=points))(starts)
     closes = abs(paths[:, -1] - paths[:, 0] - 2 * jnp.pi) < by_precision(1e-7, 1e-3)
     best = jnp.argmin(jnp.where(closes, jnp.max(abs(paths.imag), axis=1), jnp.inf))

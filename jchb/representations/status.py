@@ -95,6 +95,5 @@ def first_failure(earlier: Any, *checks: tuple[Any, Status]) -> Array:
 
 def require(status: Array) -> None:
     """Raise on a failure, if the status is known on the host."""
-    code = known(status)
-    if code is not None and code != Status.OK:
+    if code := known(status):
         raise RepresentationError(Status(int(code)))

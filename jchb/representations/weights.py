@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import complex_dtype
+from jchb._arrays import as_complex
 from jchb._inputs import as_choice, as_count
 
 Box = tuple[Any, Any]
@@ -58,7 +58,7 @@ def _elementwise(function: Callable[..., Any]) -> Callable[..., Array]:
 
     def evaluate(*variables: Array) -> Array:
         variables = tuple(jnp.broadcast_arrays(*variables))
-        values = jnp.asarray(function(*variables), complex_dtype())
+        values = as_complex(function(*variables))
         return jnp.broadcast_to(values, variables[0].shape)
 
     return evaluate
@@ -81,7 +81,7 @@ def from_function(function: Callable[..., Any], *, domain: str = "line", ndim: i
 
 def from_values(values: Any, *, box: Box | None = None, domain: str = "line") -> Weight:
     """P on an even grid over [lower, upper), the upper end left out; over [0, 2π) on the circle."""
-    values = jnp.asarray(values, complex_dtype())
+    values = as_complex(values)
     if values.ndim == 0 or min(values.shape) < 8 or len(set(values.shape)) > 1:
         raise ValueError(
             f"values need the same number of points, 8 or more, on every axis, not {values.shape}"

@@ -55,7 +55,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     if not {"method", "path"} <= set(settings):
         raise ValueError('a sampler\'s settings() must name its "method" and its "path"')
     real_fields = getattr(sampler, "real_fields", False)
-    users, couplings = users_observables(model, meter.extras), generic(model.couplings, 0)
+    users, couplings = users_observables(model, meter.extras), generic(model.couplings)
     spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
     softens = model.conditional == "linear" and "softened" in dict(layout.counters)
     return {

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jchb import _traces
-from jchb._arrays import complex_dtype, derivative, pytree, real_dtype, static, working
+from jchb._arrays import as_complex, complex_dtype, derivative, pytree, real_dtype, static, working
 from jchb._functions.frozen import Frozen
 from jchb.analysis.layout import Layout, Shapes
 from jchb.models.base import Model
@@ -104,7 +104,7 @@ class Meter:
             weight, values = bare.blend(tilted)
             if bare.others is not None:  # the action and values of one field that would do the same
                 action, values = action - jnp.log(weight), values / weight
-            return jnp.concatenate([jnp.asarray(action, complex_dtype())[None], values])
+            return jnp.concatenate([as_complex(action)[None], values])
 
         for _ in range(self.derivatives):
             moved = derivative(moved)  # type: ignore[assignment]
@@ -119,7 +119,7 @@ class Meter:
 
         def trial(sampler: Sampler, meter: Meter, key: Array) -> None:
             state, info = sampler.step(key, sampler.init(key))
-            seen = Snapshot(jnp.asarray(state.field, complex_dtype()), chance=jnp.zeros(()))
+            seen = Snapshot(as_complex(state.field), chance=jnp.zeros(()))
             named, info = meter._measured(sampler.model, seen, info)
             found.extend(map(_shapes, (named, info.checks, info.counters)))
 

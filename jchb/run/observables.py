@@ -1,7 +1,7 @@
 """Users' observables: checked, frozen, and known by what they compute."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ from jchb._functions.frozen import Frozen, checked_value
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
 from jchb._functions.host import interpreted
 from jchb.models.base import Model
-from jchb.models.reading import probe_field
+from jchb.models.reading import are_functions, probe_field
 
 Observable = Callable[[Array], Any]
 
@@ -31,9 +31,7 @@ def _of_list(name: str, function: Observable, fields: list[Array], _couplings: A
 
 def frozen_observables(model: Model, observables: Any) -> tuple[tuple[str, Frozen], ...]:
     extras = {} if observables is None else observables
-    if not isinstance(extras, Mapping) or not all(
-        isinstance(name, str) and name and callable(function) for name, function in extras.items()
-    ):
+    if not are_functions(extras):
         raise TypeError('observables must map names to functions of the field: {"m": jnp.mean}')
     taken = set(extras) & set(default_names(model)) if extras else set()
     if taken:

@@ -9,7 +9,7 @@ from jchb._arrays import pytree, static
 from jchb._functions import singular
 from jchb._functions.frozen import Frozen
 from jchb._functions.holomorphy import spoilers
-from jchb._functions.singular import SINGULAR
+from jchb._functions.survey import SINGULAR
 from jchb.analysis.exposure import ACTION, CLEARED, counter_of
 from jchb.models.profile import Profile, profile
 from jchb.models.removable import cancels_poles

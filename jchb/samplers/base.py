@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import anywhere, complex_dtype, poison, standard, working
+from jchb._arrays import anywhere, as_complex, complex_dtype, poison, standard, working
 from jchb._inputs import as_choice
 from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
@@ -70,7 +70,7 @@ class Snapshot(NamedTuple):
         @jax.jit
         def at(field: Array) -> Any:
             found = function(self._replace(field=field, others=None))
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf, complex_dtype()), found)
+            return jax.tree.map(lambda leaf: as_complex(leaf), found)
 
         def add(number: Array, carry: Any) -> Any:
             found = at(fields[number])
@@ -102,7 +102,7 @@ class Stepper:
         return self.sampler.step(key, carried)
 
     def snapshot(self, carried: Any) -> Snapshot:
-        return Snapshot(jnp.asarray(carried.field, complex_dtype()))
+        return Snapshot(as_complex(carried.field))
 
 
 def declared(part: Any, name: str) -> Any:
@@ -130,7 +130,7 @@ def sweep_method(step: Callable[..., Any]) -> Callable[..., Any]:
     @standard()
     @functools.wraps(step)
     def method(self: Any, key: Array, state: Any) -> Any:
-        state = working(state._replace(field=jnp.asarray(state.field, complex_dtype())))
+        state = working(state._replace(field=as_complex(state.field)))
         return step(working(self), key, state)
 
     return method

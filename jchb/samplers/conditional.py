@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, in_parts, materialised
+from jchb._arrays import as_complex, in_parts, materialised
 from jchb._elementary import exp, horner, scaled, waves
 from jchb._functions.interpreter import quickened
 from jchb.models.base import Model, Neighbours, total
@@ -26,9 +26,7 @@ class Conditional:
         each: Any = [model.powers(one, site, neighbours) for one in which]
         self.powers: Any = None
         if None not in each:
-            found = {
-                n: jnp.asarray(each[0].get(n, 0), complex_dtype()) for one in each for n in one
-            }
+            found = {n: as_complex(each[0].get(n, 0)) for one in each for n in one}
             for number, other in enumerate(each[1:], 1):
                 found = {
                     n: jnp.where(component == number, other.get(n, 0), c) for n, c in found.items()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jchb._arrays import complex_dtype, pytree, real_dtype, standard, static, working
+from jchb._arrays import as_complex, pytree, real_dtype, standard, static, working
 from jchb._random import child_key, key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.symmetry import Symmetry, checked_symmetry, not_invariant, read_symmetry
@@ -80,7 +80,7 @@ class Cooled:
         state, info = self.sampler.step(child_key(words, 0), state)
 
         def move(field: Array) -> Array:
-            return self._moved(key_words(child_key(words, 1)), jnp.asarray(field, complex_dtype()))
+            return self._moved(key_words(child_key(words, 1)), as_complex(field))
 
         info = info._replace(counters=info.counters | {"cooled": jnp.ones((), real_dtype())})
         if hasattr(state, "moved"):

@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from jchb._arrays import passed_on
 from jchb.analysis import report
 from jchb.analysis.estimates import Estimate, from_history
 from jchb.studies.scan import Scan
@@ -22,13 +22,7 @@ class Derived:
     reasons: list[str]
     runs: Scan
 
-    @property
-    def mean(self) -> Any:
-        return self.estimate.mean
-
-    @property
-    def error(self) -> Any:
-        return self.estimate.error
+    mean, error = passed_on("estimate", "mean error")
 
     def __repr__(self) -> str:
         return "\n".join([str(self.estimate), *report.verdict_lines(self.verdict, self.reasons)])

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import (
+    as_complex,
     complex_dtype,
     is_traced,
     poison,
@@ -114,8 +115,8 @@ def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     def value(seen: Snapshot) -> Array:
         if isinstance(job.target, str):
             seen = seen.at_any_couplings(model) if any(job.varied) else seen
-            return jnp.asarray(meter.values(tilted, seen)[job.target], complex_dtype())
-        return jnp.asarray(job.target(seen.field, *moved), complex_dtype())
+            return as_complex(meter.values(tilted, seen)[job.target])
+        return as_complex(job.target(seen.field, *moved))
 
     def reweighted(warm: Snapshot) -> Callable[[Snapshot, Info], Any]:
         # ∂S is extensive. Its typical value cancels in the ratio, but would take digits with it.

@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, derivative, is_traced, real_dtype, standard, without_mesh
+from jchb._arrays import (
+    as_complex,
+    derivative,
+    is_traced,
+    real_dtype,
+    standard,
+    without_mesh,
+)
 from jchb._inputs import as_choice, as_complex_scalar, as_count, as_key
 from jchb._progress import shown
 from jchb._random import key_words
@@ -43,7 +50,7 @@ def _rates(make_sampler: Callable[[Any], Sampler], beta: complex) -> dict[str, A
         named = make_sampler(beta).model.named_couplings()
         return {name: value for name, value in named.items() if is_traced(value)}
 
-    return derivative(varied)(jnp.asarray(beta, complex_dtype()))
+    return derivative(varied)(as_complex(beta))
 
 
 @standard()

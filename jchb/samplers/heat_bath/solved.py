@@ -6,7 +6,7 @@ the positive weights of a Gauss rule, and Newton's method moves them until the m
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -174,6 +174,7 @@ class SolvedUpdate:
     rules: Rule  # a row a component
 
     loops = True
+    advice: ClassVar = {"poles": "update=jchb.samplers.fft(), jchb.samplers.tether"}
 
     def _rule(self, component: Any) -> Rule:
         return jax.tree.map(lambda rows: jnp.asarray(rows)[component], self.rules)
@@ -181,10 +182,6 @@ class SolvedUpdate:
     @property
     def order(self) -> int:
         return self.rules.atoms.shape[-2]
-
-    @property
-    def advice(self) -> dict[str, str]:
-        return {"poles": "update=jchb.samplers.fft(), jchb.samplers.tether"}
 
     def solve(self, weight: Conditional) -> Solution:
         rule = self._rule(weight.at[0])

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,7 @@ class TableUpdate:
     steps: tuple[Array, ...]
     filling: str = static()
     kept: float = static()
-
-    @property
-    def advice(self) -> dict[str, str]:
-        return {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
+    advice: ClassVar = {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
 
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
@@ -104,8 +101,7 @@ def on_site_potential(model: Model, component: int) -> Callable[[Any], np.ndarra
     """V as a host function, or None if it depends on a coupling that is being traced."""
 
     def with_stand_ins(seed: int) -> Callable[[Any], np.ndarray]:
-        couplings = generic(model.couplings, seed, keep_known=True)
-        concrete = dataclasses.replace(model, couplings=couplings)
+        concrete = generic(model, seed, keep_known=True)
 
         def function(x: Any) -> np.ndarray:
             # One padded length, so one compilation.

@@ -6,13 +6,13 @@ exact, and no anchor need be kept. The stiffer potential has the zeros of its no
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import is_traced, pytree, real_dtype
+from jchb._arrays import is_traced, passed_on, pytree, real_dtype
 from jchb._inputs import as_positive
 from jchb.lattice import Offset
 from jchb.models.base import Model, Neighbours
@@ -40,10 +40,6 @@ def anchor_noise(word: Array) -> Array:
     return jnp.where(word & 2 ** (_BITS - 1), size, -size).astype(real_dtype())
 
 
-def _of_inner(name: str) -> Any:
-    return property(lambda self: getattr(self.inner, name))
-
-
 @pytree
 class Anchored(Model):
     """`couplings` is (model, k). Each site has its anchor as one more neighbour, the last."""
@@ -54,11 +50,12 @@ class Anchored(Model):
 
     @property
     def offsets(self) -> tuple[Offset, ...]:
-        return (*self.inner.offsets, (0,) * len(self.shape))
+        return (*self.inner.offsets, self.origin)
 
-    domain, components, conditional = map(_of_inner, ("domain", "components", "conditional"))
-    singular, additive, weighted = map(_of_inner, ("singular", "additive", "weighted"))
-    uniform, local = map(_of_inner, ("uniform", "local"))
+    domain, components, conditional = passed_on("inner", "domain components conditional")
+    singular, additive, weighted = passed_on("inner", "singular additive weighted")
+    uniform, local = passed_on("inner", "uniform local")
+    vanishes_at_zero, along = passed_on("inner", "vanishes_at_zero along")
 
     @property
     def regular(self) -> "Anchored":
@@ -66,12 +63,6 @@ class Anchored(Model):
 
     def placed(self, place: Any) -> "Anchored":
         return anchored(self.inner.placed(place), self.couplings[1])
-
-    def vanishes_at_zero(self) -> Any:
-        return self.inner.vanishes_at_zero()
-
-    def along(self, function: Any, x: Any) -> Array:
-        return self.inner.along(function, x)
 
     def singular_factor(self, site: Array, neighbours: Neighbours) -> Array:
         return self.inner.singular_factor(site, neighbours[:-1])
@@ -96,9 +87,8 @@ class Anchored(Model):
 
 
 def anchored(model: Model, strength: Any) -> Anchored:
-    return Anchored(
-        (model, jnp.asarray(strength) if is_traced(strength) else np.asarray(strength)), model.shape
-    )
+    strength = strength if is_traced(strength) else np.asarray(strength)
+    return Anchored((model, strength), model.shape)
 
 
 @pytree
@@ -107,10 +97,7 @@ class Tether:
 
     update: Any
     strength: Array
-
-    @property
-    def advice(self) -> dict[str, str]:
-        return {"poles": "another strength of the tether"}
+    advice: ClassVar = {"poles": "another strength of the tether"}
 
     @property
     def damps(self) -> Array:
@@ -127,9 +114,8 @@ class Tether:
         return self.strength > 0
 
     def _recovered(self, draw: Draw, old: Array) -> Draw:
-        return Draw(
-            jnp.where(draw.outcome < Outcome.OUTSIDE.value, draw.value, old / 2), draw.outcome
-        )
+        drawn = draw.outcome < Outcome.OUTSIDE.value
+        return Draw(jnp.where(drawn, draw.value, old / 2), draw.outcome)
 
     def counted(self, counters: dict[str, Array]) -> dict[str, Array]:
         skipped, tethered = counters["outside"] + counters["unrepresentable"], 1.0 * self.recovers

@@ -12,7 +12,7 @@ from jax import Array
 from jchb._arrays import on_host
 from jchb._functions.frozen import Frozen
 from jchb.models.base import Model
-from jchb.models.reading import generic
+from jchb.models.reading import concrete
 
 _ROUNDING = 3e-6  # of a rule, which may have been solved for in float32
 
@@ -38,7 +38,7 @@ def truncation_bias(sampler: Any, observables: Any, field: np.ndarray) -> dict[s
 
     Only users' observables are looked at; the residuals stand guard over the default ones.
     """
-    update, model = sampler.update, generic(sampler.model, 0, keep_known=True)
+    update, model = sampler.update, concrete(sampler.model)
     if not (hasattr(update, "error_rule") and np.isfinite(field).all()):
         return {}
     count = int(np.clip(2e6 // model.volume, 1, min(model.volume, 16)))

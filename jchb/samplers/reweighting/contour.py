@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import (
-    complex_dtype,
+    as_complex,
     on_host,
     pytree,
     real_dtype,
@@ -74,7 +74,7 @@ def _called(family: Family, fields: list[Array], parameters: Any) -> Array:
             f"the contour's family must return a field of shape {fields[0].shape}, not "
             f"{getattr(z, 'shape', z)}"
         )
-    return jnp.asarray(z, complex_dtype())
+    return as_complex(z)
 
 
 @pytree

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import (
-    complex_dtype,
+    as_complex,
     materialised,
     poison,
     pytree,
@@ -160,7 +160,7 @@ class _Loop:
 
     def enter(self, state: Any) -> Carried:
         model, walk = self.sampler.model, self.sampler.walker()
-        field = jnp.asarray(state.field, complex_dtype())
+        field = as_complex(state.field)
         position = model.flattened(field).real
         if hasattr(state, "position"):  # which holds unless the field was replaced
             near = abs(self.sampler.on_contour(state.position) - field) <= 1e-3 * (1 + abs(field))

@@ -16,7 +16,6 @@ from jchb._arrays import (
     real_dtype,
     standard,
 )
-from jchb._functions.singular import SINGULAR
 from jchb.models.base import Model
 from jchb.models.profile import Profile, setup
 from jchb.models.reading import generic
@@ -38,7 +37,7 @@ _FAULTS = (
 def _mixes(path: Path, x: Array) -> Array:
     """Tried at other parameters too, since a family may start from the real axis."""
     uneven = np.cos(2.4 * np.arange(x.size)).reshape(x.shape).astype(x.dtype)
-    other = jax.tree.map(lambda leaf: leaf.astype(x.dtype), generic(path.parameters, 0))
+    other = jax.tree.map(lambda leaf: leaf.astype(x.dtype), generic(path.parameters))
 
     def mixes(path: Path) -> Array:
         slope = path.slope(x)[1]
@@ -140,7 +139,7 @@ def fault(model: Model, path: Path, moved: Array, shape: Profile) -> str | None:
 
 def _unwatchable(model: Any) -> Iterator[bool]:
     """For each singularity of the action, whether it is a step or moves with other variables."""
-    for one in model.program.of_kind(*SINGULAR, "step"):
+    for one in model.program.irregular:
         sites = {model.form.sites[n] for n in one.sources if n < len(model.form.sites)}
         several = len(sites) > 1 or model.width > 1 or not (model.local or model.volume == 1)
         yield one.kind == "step" or several
