@@ -1,6 +1,7 @@
 """Input as people type it, and errors that name the cause."""
 
 import difflib
+import importlib
 import math
 import numbers
 import re
@@ -113,8 +114,7 @@ def as_coupling(value: Any, name: str) -> Any:
         raise TypeError(f"{name} must be a number, not {value!r}")
     with np.errstate(over="ignore"):
         array = array.astype(complex_dtype() if array.dtype.kind == "c" else real_dtype())
-    concrete = known(array)
-    if concrete is not None and not np.isfinite(concrete).all():
+    if (concrete := known(array)) is not None and not np.isfinite(concrete).all():
         raise ValueError(f"{name} must be finite, not {concrete}")
     return array
 
@@ -139,6 +139,15 @@ def as_key(key: Any) -> Array:
     if dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+
+
+def optional(module: str, user: str, error: type[Exception] = ImportError) -> Any:
+    """Import from a package that jchb does not install."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as cause:
+        package = module.partition(".")[0]
+        raise error(f"{user} needs {package}: pip install {package}") from cause
 
 
 def unknown_name(kind: str, name: Any, choices: Iterable[str]) -> str:

@@ -6,31 +6,17 @@ import sys
 import traceback
 import warnings
 
-_SPELLED = {
-    **{"β": "beta", "μ": "mu", "σ": "sigma", "τ": "tau", "θ": "theta", "φ": "phi", "π": "pi"},
-    **{
-        "R̂": "Rhat",
-        "∂": "d",
-        "×": "x",
-        "−": "-",
-        "·": "*",
-        "…": "...",
-        "′": "'",
-        "⟨": "<",
-        "⟩": ">",
-    },
-}
+_SPELLED = {"β": "beta", "μ": "mu", "σ": "sigma", "τ": "tau", "θ": "theta", "φ": "phi", "π": "pi"}
+_SPELLED |= {"R̂": "Rhat", "∂": "d", "×": "x", "−": "-", "·": "*", "…": "...", "′": "'"}
+_SPELLED |= {"⟨": "<", "⟩": ">"}
 _POWERS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 
 
 def warn(message: str) -> None:
     """A warning that points at the user's line, however deep in jchb it arises."""
-    modules = (
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(sys._getframe())
-    )
-    depth = next(
-        (n for n, m in enumerate(modules) if m.split(".")[0] not in ("jchb", "contextlib")), 1
-    )
+    stack = traceback.walk_stack(sys._getframe())
+    packages = (frame.f_globals.get("__name__", "").split(".")[0] for frame, _ in stack)
+    depth = next((n for n, one in enumerate(packages) if one not in ("jchb", "contextlib")), 1)
     warnings.warn(message, stacklevel=depth + 1)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jchb._inputs import as_choice
+from jchb._inputs import as_choice, optional
 from jchb.analysis.estimates import Estimate
 from jchb.analysis.propagation import Function
 from jchb.analysis.result import Result
@@ -24,10 +24,7 @@ __all__ = ["array", "branches", "clouds", "history", "representation", "scan", "
 
 def _axes(ax: Any, x: str, y: str) -> Any:
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ModuleNotFoundError as error:
-            raise ImportError("jchb.plot needs matplotlib: pip install matplotlib") from error
+        plt = optional("matplotlib.pyplot", "jchb.plot")
         ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")[1]
     ax.set_xlabel(_literal(x))
     ax.set_ylabel(_literal(y))

@@ -12,6 +12,8 @@ from jchb.analysis import errors
 from jchb.analysis.layout import Layout, columns_of, size_of
 from jchb.analysis.tally import Tally
 
+_SUMMARIES = "mean", "error", "tau", "effective_samples", "rhat"
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimate:
@@ -38,11 +40,8 @@ class Estimate:
     def __getitem__(self, index: Any) -> "Estimate":
         """One element, or a slice, of an array observable."""
         index = index if isinstance(index, tuple) else (index,)
-        summaries = self.mean, self.error, self.tau, self.effective_samples, self.rhat
-        picked = [np.asarray(summary)[index][()] for summary in summaries]
-        history = self.history[(slice(None), slice(None), *index)]
-        mean, error, tau, effective, rhat = picked
-        return Estimate(mean, error, tau, effective, rhat, history, reasons=self.reasons)
+        picked = {name: np.asarray(getattr(self, name))[index][()] for name in _SUMMARIES}
+        return dataclasses.replace(self, **picked, history=self.history[:, :, *index])
 
     def __str__(self) -> str:
         with np.errstate(all="ignore"):
@@ -59,8 +58,8 @@ def stacked(estimates: Sequence[Estimate], reasons: Sequence[str] = ()) -> Estim
     histories = [one.history for one in estimates]
     if len({history.shape for history in histories}) > 1:
         histories = [history.mean(axis=1, keepdims=True) for history in histories]
-    names = "mean", "error", "tau", "effective_samples", "rhat"
-    summaries = {name: np.stack([getattr(one, name) for one in estimates]) for name in names}
+
+    summaries = {name: np.stack([getattr(one, name) for one in estimates]) for name in _SUMMARIES}
     return Estimate(**summaries, history=np.stack(histories, axis=2), reasons=tuple(reasons))
 
 

@@ -4,13 +4,13 @@ They are jackknife pseudo-values, so the weights of a reweighted run are already
 plain mean and error are those of the weighted ratio.
 """
 
-import importlib
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jchb._inputs import optional
 from jchb.analysis.estimates import Estimate
 
 
@@ -20,10 +20,7 @@ def _package(name: str, summary: dict[str, Any]) -> Any:
         warnings.warn(
             f"exporting a result whose verdict is {summary['verdict']}: {reasons}", stacklevel=4
         )
-    try:
-        return importlib.import_module(name)
-    except ModuleNotFoundError as error:
-        raise ImportError(f"this export needs {name}: pip install {name}") from error
+    return optional(name, "this export")
 
 
 def _without_slashes(names: Iterable[str]) -> list[str]:

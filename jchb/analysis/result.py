@@ -103,9 +103,8 @@ class Result(Mapping[str, Estimate]):
             raise ValueError(
                 f"that derivative was not measured: pass derivatives={order} to sample"
             )
-        return self._analysis.plain[
-            self._analysis.columns(order)[as_choice("observable", name, self)]
-        ]
+        columns = self._analysis.columns(order)
+        return self._analysis.plain[columns[as_choice("observable", name, self)]]
 
     def derive(self, function: Function) -> Estimate:
         """A function of the means, such as `lambda m: m["m4"] / m["m2"] ** 2`, with its error.
@@ -114,14 +113,15 @@ class Result(Mapping[str, Estimate]):
         their printed names. Where it is too nonlinear for an error bar, there is a warning and the
         error is infinite. `tau`, `effective_samples` and `rhat` are the worst of the means read.
         """
-        found = self._derived(function)
-        for reason in found.reasons:
-            warn(reason)
-        doubt = [f"The run's verdict is {self.verdict}."] * (self.verdict != "ok")
-        return dataclasses.replace(found, reasons=(*found.reasons, *doubt))
+        return self._derived(function)
 
-    def _derived(self, function: Function) -> Estimate:
-        return propagated(function, self._rows(), self._analysis.least_time)
+    def _derived(self, function: Function, where: str = "") -> Estimate:
+        found = propagated(function, self._rows(), self._analysis.least_time)
+        for reason in found.reasons:
+            warn(where + reason)
+        doubt = [f"The run's verdict is {self.verdict}."] * (self.verdict != "ok")
+        reasons = tuple(where + reason for reason in (*found.reasons, *doubt))
+        return dataclasses.replace(found, reasons=reasons)
 
     def without_outliers(self, sigmas: float = 8.0, observable: str = "I1") -> "Result":
         """The paper's cut: drop the batches in which Re `observable` is `sigmas` deviations off.
@@ -134,12 +134,10 @@ class Result(Mapping[str, Estimate]):
             raise ValueError(f"outliers are judged by a scalar observable, and {observable} is not")
         with np.errstate(all="ignore"):
             distances = abs(history - history.mean()) / history.std()
-        counts = self._record.tally.counts
+        counts, width = self._record.tally.counts.tolist(), self.bin_width
         found = [
-            RemovedBatch(
-                int(chain), int(at) * self.bin_width, int(counts[at]), float(distances[chain, at])
-            )
-            for chain, at in np.argwhere(distances > as_positive(sigmas, "sigmas"))
+            RemovedBatch(chain, at * width, counts[at], float(distances[chain, at]))
+            for chain, at in np.argwhere(distances > as_positive(sigmas, "sigmas")).tolist()
         ]
         return Result(self._record, (*self.removed, *found))
 
@@ -154,16 +152,14 @@ class Result(Mapping[str, Estimate]):
     def to_dict(self) -> dict[str, Any]:
         """What `jchb run --json` prints: complex numbers as [re, im], None where not finite."""
 
-        def entry(estimate: Estimate) -> dict[str, Any]:
-            real = {
-                key: np.asarray(getattr(estimate, key)).tolist()
-                for key in ("tau", "effective_samples", "rhat")
-            }
-            return {"mean": pair(estimate.mean), "error": pair(estimate.error), **real}
+        def entry(one: Estimate, *real: str) -> dict[str, Any]:
+            found = {key: np.asarray(getattr(one, key)).tolist() for key in real}
+            return {"mean": pair(one.mean), "error": pair(one.error), **found}
 
         setup, phase = self._record.setup, self.average_phase
+        real = "tau", "effective_samples", "rhat"
         return report.strict({
-            "observables": {name: entry(estimate) for name, estimate in self._rows().items()},
+            "observables": {name: entry(one, *real) for name, one in self._rows().items()},
             "verdict": self.verdict,
             "reasons": self.reasons,
             "seconds": self.seconds,
@@ -173,7 +169,7 @@ class Result(Mapping[str, Estimate]):
             "sweeps": self.sweeps,
             "skipped_fraction": self.skipped_fraction,
             "softened_fraction": self.softened_fraction,
-            "average_phase": phase and {"mean": pair(phase.mean), "error": pair(phase.error)},
+            "average_phase": phase and entry(phase),
             "removed": [batch._asdict() for batch in self.removed],
             "interrupted": self.interrupted,
             **({"attempts": [one._asdict() for one in self.attempts]} if self.attempts else {}),

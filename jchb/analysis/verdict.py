@@ -120,9 +120,7 @@ def _tails(evidence: Evidence) -> Iterator[Finding]:
 
 def _phase(evidence: Evidence) -> Iterator[Finding]:
     phase = evidence.phase
-    if phase is not None and not abs(phase.mean) > (
-        least := 2**0.5 * LEAST_PHASE * abs(phase.error)
-    ):
+    if phase and not abs(phase.mean) > (least := 2**0.5 * LEAST_PHASE * abs(phase.error)):
         resolved = abs(phase.mean) > least / 2
         yield Finding(not resolved, (
             f"The average phase, {phase}, is {'barely' if resolved else 'not'} resolved from zero. "

@@ -30,7 +30,7 @@ from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies import reproduce
 from jchb.studies.fit_contour import fit_contour
 from jchb.studies.saving import load
-from jchb.studies.scan import Scan, scan
+from jchb.studies.scan import Scan, labelled, results_of, scan
 from jchb.studies.solve.each import solve_each
 from jchb.studies.solve.solve import solve
 
@@ -108,14 +108,12 @@ def _to_draw(shapes: dict[str, Any], scanned: bool) -> dict[str, bool]:
 
 
 def _outcome(found: Result | Scan, setup: float = 0.0) -> Outcome:
-    summary, results = found.to_dict(), found.results if isinstance(found, Scan) else [found]
+    summary, results = found.to_dict(), results_of(found)
     seconds = {key: sum(one.seconds[key] for one in results) for key in ("setup", "sampling")}
     seconds["setup"] += setup
     lines = [str(found)]
-    if isinstance(found, Scan):
-        for value, one in zip(found.values, results, strict=True):
-            at = f"At {report.short_complex(complex(value))}: "
-            lines += report.verdict_lines("", [at + reason for reason in one.reasons[:1]])[1:]
+    for where, one in labelled(found) if isinstance(found, Scan) else ():
+        lines += report.verdict_lines("", [where + reason for reason in one.reasons[:1]])[1:]
     lines.append("{setup:.1f} s of setup, {sampling:.1f} s of sampling".format(**seconds))
     status = 130 if found.interrupted else int(any(one.verdict == "failed" for one in results))
     return Outcome(summary | {"seconds": seconds}, "\n".join(lines), status, found)
@@ -162,11 +160,11 @@ def _show(arguments: argparse.Namespace) -> Outcome:
             raise ValueError(f"{path} holds no measurements yet. It is {text}")
         return Outcome({"running": running, "sweeps": 0, "warmed": record.warmed}, text, 0)
     outcome = _outcome(found := load(path))
-    first = found.results[0] if isinstance(found, Scan) else found
-    shapes = {name: np.shape(one.mean) for name, one in first.items()}
+
+    shapes = {name: np.shape(one.mean) for name, one in results_of(found)[0].items()}
     require_writable(arguments, _to_draw(shapes, isinstance(found, Scan)))
     text = outcome.text + f"\n{state}" * (running or found.interrupted)
-    failed = "failed" in getattr(found, "verdicts", [first.verdict])
+    failed = any(one.verdict == "failed" for one in results_of(found))
     text = text.replace(", interrupted\n", " so far\n", running)
     text = text.replace("\ninterrupted after ", "\nafter ", running)
     return Outcome(outcome.summary | {"running": running}, text, int(failed), found)

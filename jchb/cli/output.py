@@ -17,13 +17,13 @@ import numpy as np
 
 from jchb import plot
 from jchb._files import replacing
-from jchb._inputs import as_choice
+from jchb._inputs import as_choice, optional
 from jchb._text import printable
 from jchb.analysis.result import Result
 from jchb.cli import own_file
 from jchb.run import locks, storage
 from jchb.studies.saving import save
-from jchb.studies.scan import Scan
+from jchb.studies.scan import Scan, results_of
 
 _TEXT = ".csv", ".json"
 
@@ -66,16 +66,13 @@ def as_csv(found: Result | Scan, coupling: str | None = None) -> str:
 
 
 def _figure() -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ModuleNotFoundError:
-        raise ValueError("--plot needs matplotlib: pip install matplotlib") from None
-    return Figure(figsize=(9, 3.6), dpi=150, layout="constrained")
+    figure = optional("matplotlib.figure", "--plot", ValueError).Figure
+    return figure(figsize=(9, 3.6), dpi=150, layout="constrained")
 
 
 def _draw(found: Result | Scan, name: str | None, path: Path) -> None:
     """Both parts: of a scan against its values, of an array, or of a run's history."""
-    first = found.results[0] if isinstance(found, Scan) else found
+    first = results_of(found)[0]
     name = name or next((one for one in first if not np.ndim(first[one].mean)), next(iter(first)))
     draw: Any = plot.array if np.ndim(first[name].mean) else plot.history
     draw, figure = plot.scan if isinstance(found, Scan) else draw, _figure()
@@ -102,11 +99,7 @@ def require_writable(arguments: argparse.Namespace, drawable: dict[str, bool]) -
         if not drawable[as_choice("observable", arguments.observable, drawable)]:
             raise ValueError(f"--plot cannot draw {arguments.observable}: it has too many axes")
     own = own_file.split(getattr(arguments, "model", ""))
-    inputs = [
-        own and own[0],
-        getattr(arguments, "checkpoint", None),
-        getattr(arguments, "file", None),
-    ]
+    inputs = own and own[0], *map(vars(arguments).get, ("checkpoint", "file"))
     taken = [storage.as_path(one).resolve() for one in inputs if one]
     for text in [*arguments.output, *[arguments.plot] * (arguments.plot is not None)]:
         path, drawn = storage.as_target(text), text is arguments.plot

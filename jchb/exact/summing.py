@@ -22,8 +22,8 @@ def log_sum(model: Model, factors: Factors, extra: Array | None = None) -> Array
         return method(model, factors, extra)
     count = min(max(len(extra) + 1, len(factors.site)), model.volume)
     rows = factors.site + jnp.pad(extra, ((0, count - len(extra)), (0, 0)))
-    peaks = jax.lax.stop_gradient(rows.real.max(axis=1))
-    logs = jnp.log(jnp.exp(rows - peaks[:, None]).sum(axis=1)) + peaks
+    weights, peaks = jax.vmap(chain.exponential)(rows)
+    logs = jnp.log(weights.sum(axis=1)) + peaks
     return principal(logs.sum() + (model.volume - count) * logs[-1])
 
 

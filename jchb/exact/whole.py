@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import in_batches
+from jchb.exact.chain import exponential
 from jchb.exact.rules import Rule, site_rule
 from jchb.models.base import Model
 
@@ -27,11 +27,9 @@ def _fields(model: Model, rule: Rule, function: Any) -> tuple[Array, Any]:
 
 
 def log_integral(model: Model, rule: Rule, source: Array | None) -> Array:
-    logs, pulls = _fields(
-        model, rule, lambda field: 0 if source is None else jnp.sum(source * field)
-    )
-    peak = jax.lax.stop_gradient(jnp.max((logs + pulls).real))
-    return jnp.log(jnp.sum(jnp.exp(logs + pulls - peak))) + peak
+    logs, pulls = _fields(model, rule, lambda x: 0 if source is None else jnp.sum(source * x))
+    weights, peak = exponential(logs + pulls)
+    return jnp.log(jnp.sum(weights)) + peak
 
 
 def averages(model: Model, rule: Rule) -> dict[str, Array]:
@@ -39,11 +37,10 @@ def averages(model: Model, rule: Rule) -> dict[str, Array]:
         return {n: x for n, x in model.observables(field).items() if n not in model.residuals}
 
     logs, values = _fields(model, rule, measured)
-    weights = jnp.exp(logs - jax.lax.stop_gradient(jnp.max(logs.real)))
-    return {
-        name: jnp.tensordot(
-            weights, jnp.where((weights == 0).reshape(-1, *[1] * (x.ndim - 1)), 0, x), 1
-        )
-        / weights.sum()
-        for name, x in values.items()
-    }
+    weights = exponential(logs)[0]
+
+    def mean(x: Array) -> Array:
+        unused = (weights == 0).reshape(-1, *[1] * (x.ndim - 1))
+        return jnp.tensordot(weights, jnp.where(unused, 0, x), 1) / weights.sum()
+
+    return {name: mean(x) for name, x in values.items()}

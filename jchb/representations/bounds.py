@@ -9,7 +9,7 @@ from jax import Array
 
 from jchb._arrays import as_complex, poison, standard
 from jchb.representations.base import Representation
-from jchb.representations.grid import Grid, expect, resolved
+from jchb.representations.grid import Grid, expect, of_one_variable
 from jchb.representations.weights import Weight
 
 
@@ -19,9 +19,7 @@ def support_bounds(weight: Weight) -> tuple[Array, Array]:
     Y₊ is the maximum of log|P̃(k)|/k over k > 0, and Y₋ its minimum over k < 0. On the circle Y₋
     can exceed Y₊; they then ask only that the support meet [Y₊, Y₋] or both sides of it.
     """
-    grid = resolved(weight)
-    if weight.ndim > 1:
-        raise ValueError("support_bounds takes a weight of one variable")
+    grid = of_one_variable(weight, "support_bounds")
     return poison(grid_bounds(grid, weight.modes), grid.status == 0)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array
 from jchb._arrays import by_precision, known, poison, pytree, real_dtype, rounding, static
 from jchb._inputs import as_count
 from jchb.domains import extent
-from jchb.representations.base import weighted_sum
+from jchb.representations.base import Representation, weighted_sum
 from jchb.representations.status import Status, first_failure, require
 from jchb.representations.weights import Box, Weight, checked
 
@@ -189,12 +189,7 @@ def _from_modes(
     return dataclasses.replace(grid, mean=1j * slope / norm)
 
 
-class _Judged(Protocol):
-    @property
-    def status(self) -> Array: ...
-
-
-Judged = TypeVar("Judged", bound=_Judged)
+Judged = TypeVar("Judged", Grid, Representation)
 
 
 def refine(
@@ -233,10 +228,16 @@ def default_points(weight: Weight) -> int:
     return {1: 256 if weight.periodic else 1024, 2: 64, 3: 32}.get(weight.ndim, 12)
 
 
-def resolved(weight: Weight, box: Box | None = None, points: int | None = None) -> Grid:
+def resolved(weight: Weight) -> Grid:
     """A grid that holds and resolves the weight."""
     build = functools.partial(discretise, checked(weight))
-    return refine(build, weight, box, points, default_points(weight))
+    return refine(build, weight, None, None, default_points(weight))
+
+
+def of_one_variable(weight: Weight, purpose: str) -> Grid:
+    if checked(weight).ndim > 1:
+        raise ValueError(f"{purpose} takes a weight of one variable")
+    return resolved(weight)
 
 
 def coordinates(grid: Grid) -> Array:

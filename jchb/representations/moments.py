@@ -120,9 +120,7 @@ def atoms(weight: Weight, *, order: int | None = None) -> Representation:
 
     On the circle they match ⟨exp(ikx)⟩ for |k| ≤ order (default 5). This builder cannot be traced.
     """
-    grid = grids.resolved(weight)
-    if weight.ndim > 1:
-        raise ValueError("atoms takes a weight of one variable")
+    grid = grids.of_one_variable(weight, "atoms")
     if is_traced(grid):
         raise TypeError("atoms solves a linear programme on the host: call it outside jit and grad")
     order = checked_order(order, weight.domain)
@@ -138,10 +136,5 @@ def atoms(weight: Weight, *, order: int | None = None) -> Representation:
     if np.isnan(weights).any():
         raise RepresentationError(Status.NO_ATOMS)
     used = weights[0] > 0
-    return from_masses(
-        as_complex(points[0, used]),
-        jnp.asarray(weights[0, used], real_dtype()),
-        1.0,
-        jnp.int32(Status.OK),
-        "atoms",
-    )
+    chances = jnp.asarray(weights[0, used], real_dtype())
+    return from_masses(as_complex(points[0, used]), chances, 1.0, jnp.int32(Status.OK), "atoms")

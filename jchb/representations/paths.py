@@ -11,6 +11,7 @@ from jax import Array
 
 from jchb._arrays import as_complex, by_precision, real_dtype
 from jchb._inputs import as_count
+from jchb.domains import CIRCLE
 from jchb.representations import grid as grids
 from jchb.representations.base import Representation, from_masses
 from jchb.representations.grid import Grid
@@ -22,10 +23,7 @@ Log = Callable[[Array], Array]
 
 def _one_variable(weight: Weight, purpose: str) -> tuple[Grid, Log]:
     """A grid of the weight, and the logarithm of the normalised weight at complex arguments."""
-    grid = grids.resolved(weight)
-    if weight.ndim > 1:
-        raise ValueError(f"{purpose} takes a weight of one variable")
-    log = weight.continued(purpose)
+    grid, log = grids.of_one_variable(weight, purpose), weight.continued(purpose)
     peak = jnp.argmax(abs(grid.masses))
     offset = jnp.log(grid.masses[peak] / grid.step) - log(grid.x[peak])
     return grid, lambda z: log(z) + offset
@@ -141,11 +139,11 @@ def one_branch(weight: Weight, *, start: Any = None, points: int = 2048) -> Repr
     points = as_count(points, "points", 8)
     if grid.periodic:
         z, masses, step = _around_circle(grid, log, start, points)
-        probes = [jnp.ones_like, lambda z: jnp.exp(1j * z), lambda z: jnp.exp(-1j * z)]
+        probes: list[Any] = [jnp.ones_like, *CIRCLE.waves]
     elif start is None:
         z, masses, step = _along_line(grid, log, points)
         scale = (grid.x[-1] - grid.x[0]) / 8
-        probes = [lambda z, n=n: ((z - grid.mean.real) / scale) ** n for n in range(4)]  # type: ignore[misc]
+        probes = [lambda z, n=n: ((z - grid.mean.real) / scale) ** n for n in range(4)]
     else:
         raise ValueError("start is for the circle: on the line the path is unique")
     # A path can run into the wrong valley of the action and look well. Its averages do not.

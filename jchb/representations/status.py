@@ -1,7 +1,7 @@
 """Why a weight could not be represented: a code under `jit`, an exception outside it."""
 
 import enum
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,69 +12,56 @@ from jchb._arrays import known
 class Status(enum.IntEnum):
     """The outcome of a construction. `Status(int(code)).message` gives the cause and the cure."""
 
-    OK = 0
-    NOT_NORMALISABLE = 1
-    ZERO_NORM = 2
-    UNRESOLVED = 3
-    BOX_TOO_SMALL = 4
-    NEGATIVE = 5
-    NO_PATH = 6
-    OBSTRUCTED = 7
-    MARGINAL_ZERO = 8
-    THIN_BASE = 9
-    NOT_SHIFTED = 10
-    NO_ATOMS = 11
+    message: str
 
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
+    def __new__(cls, code: int, message: str = "") -> Self:
+        member = int.__new__(cls, code)
+        member._value_, member.message = code, message
+        return member
 
-
-_MESSAGES = {
-    Status.OK: "the representation is sound",
-    Status.NOT_NORMALISABLE: (
+    OK = 0, "the representation is sound"
+    NOT_NORMALISABLE = 1, (
         "the weight cannot be normalised: it is not finite, or does not decay fast enough at large "
         "|x|. Check the sign of the action's highest term; for a periodic weight pass "
         "domain='circle'"
-    ),
-    Status.ZERO_NORM: (
+    )  # fmt: skip
+    ZERO_NORM = 2, (
         "the weight has zero norm, as far as rounding can tell, so it defines no expectation "
         "values. Move the couplings off this zero; float64 can go nearer to it than float32"
-    ),
-    Status.UNRESOLVED: (
+    )  # fmt: skip
+    UNRESOLVED = 3, (
         "the grid does not resolve the weight: it has a kink, a jump or fast oscillations (on the "
         "circle, check that its period is 2π). Use more points, or leave `points` to be chosen"
-    ),
-    Status.BOX_TOO_SMALL: (
+    )  # fmt: skip
+    BOX_TOO_SMALL = 4, (
         "the weight or its representation does not fit the box. Widen `box`, or leave it to be "
         "chosen"
-    ),
-    Status.NEGATIVE: (
+    )  # fmt: skip
+    NEGATIVE = 5, (
         "the weight is not positive on this support. Widen the strip, or let two_branches choose it"
-    ),
-    Status.NO_PATH: (
+    )  # fmt: skip
+    NO_PATH = 6, (
         "no path dz/du = 1/P(z) from here closes, so it gives no one-branch representation. Try "
         "another `start`, or two_branches, which needs no such path"
-    ),
-    Status.OBSTRUCTED: (
+    )  # fmt: skip
+    OBSTRUCTED = 7, (
         "a Fourier mode with k·Y = 0 is not that of a real function, and no shift along Y can "
         "change it. Choose a `direction` orthogonal to no mode of the weight, or use split_marginal"
-    ),
-    Status.MARGINAL_ZERO: (
+    )  # fmt: skip
+    MARGINAL_ZERO = 8, (
         "the marginal weight has a zero between its two branches, where the conditional has a "
         "pole. Use split_marginal, which never divides by the marginal"
-    ),
-    Status.THIN_BASE: (
+    )  # fmt: skip
+    THIN_BASE = 9, (
         "the base weight P₀ vanishes where P does not. Pass a `base` with wider tails, or none"
-    ),
-    Status.NOT_SHIFTED: (
+    )  # fmt: skip
+    NOT_SHIFTED = 10, (
         "the weight is not a positive one shifted into the plane. Use one_branch or two_branches"
-    ),
-    Status.NO_ATOMS: (
+    )  # fmt: skip
+    NO_ATOMS = 11, (
         "no atoms within reach match these moments: the weight is near a zero of its norm or far "
         "from the real axis. Lower `order`, or use two_branches"
-    ),
-}
+    )  # fmt: skip
 
 
 class RepresentationError(ValueError):

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import as_complex
-from jchb._inputs import as_choice, as_count
+from jchb._inputs import as_count
+from jchb.domains import as_domain
 
 Box = tuple[Any, Any]
 
@@ -28,13 +29,13 @@ class Weight:
     box: Box | None = None
 
     def __post_init__(self) -> None:
-        as_choice("domain", self.domain, ("line", "circle"))
+        as_domain(self.domain)
         if as_count(self.ndim, "ndim") > 1 and not self.periodic:
             raise ValueError("a weight of several variables must be periodic: pass domain='circle'")
 
     @property
     def periodic(self) -> bool:
-        return self.domain == "circle"
+        return as_domain(self.domain).periodic
 
     def continued(self, purpose: str) -> Callable[..., Array]:
         """log P as a function of complex variables."""

@@ -8,7 +8,7 @@ import numpy as np
 from jchb._arrays import passed_on
 from jchb.analysis import report
 from jchb.analysis.estimates import Estimate, from_history
-from jchb.studies.scan import Scan
+from jchb.studies.scan import Scan, labelled
 
 _VERDICTS = ("ok", "suspect", "failed")
 
@@ -30,10 +30,6 @@ class Derived:
 
 def derived(history: np.ndarray, runs: Scan, doubts: Sequence[tuple[str, str]] = ()) -> Derived:
     """`doubts` are further (verdict, reason) pairs."""
-    reasons = [
-        f"At {report.short_complex(complex(value))}: {reason}"
-        for value, result in zip(runs.values, runs.results, strict=True)
-        for reason in result.reasons
-    ]
+    reasons = [where + reason for where, result in labelled(runs) for reason in result.reasons]
     worst = max([*runs.verdicts, *(doubt[0] for doubt in doubts)], key=_VERDICTS.index)
     return Derived(from_history(history), worst, [doubt[1] for doubt in doubts] + reasons, runs)

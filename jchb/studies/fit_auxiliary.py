@@ -11,13 +11,11 @@ from jax import Array
 from jchb._arrays import standard, without_mesh
 from jchb._inputs import as_choice, as_count
 from jchb._limits import require_memory
-from jchb._progress import shown
-from jchb._text import warn
 from jchb.models.base import Model
 from jchb.run.observables import default_names
 from jchb.run.sample import sample
 from jchb.samplers.reweighting.sampler import Auxiliary, reweighting
-from jchb.studies.optimising import descend
+from jchb.studies.optimising import descend, descent
 
 
 @standard()
@@ -47,12 +45,11 @@ def fit_auxiliary(
     rounds, steps = -(-as_count(samples, "samples", 1000) // chains), as_count(steps, "steps")
     needed = 64 * rounds * chains * model.volume * model.width * (2 + len(model.offsets))
     require_memory(needed, "this fit", "Use fewer samples.")
-    optimizer = (
-        optax.adam(optax.cosine_decay_schedule(0.02, steps)) if optimizer is None else optimizer
-    )
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.02, steps))
 
-    def auxiliary(shift: Any) -> Any:
-        return jax.tree.map(jnp.add, model.couplings, shift)
+    def auxiliary(shift: Any) -> Model:
+        return dataclasses.replace(model, couplings=jax.tree.map(jnp.add, model.couplings, shift))
 
     options = {"start": "hot", "keep_every": 5, "devices": devices, "progress": progress}
     kept: Any = sample(key, sampler, chains=chains, sweeps=5 * rounds, **options).configurations  # type: ignore[arg-type]
@@ -66,8 +63,7 @@ def fit_auxiliary(
     data = jnp.asarray(fields), actions, abs(values - phases @ values / phases.sum()) ** 2
 
     def excess(shift: Any, fields: Array, actions: Array) -> Array:
-        other = dataclasses.replace(model, couplings=auxiliary(shift))
-        return (jax.vmap(other.action)(fields) - actions).real
+        return (jax.vmap(auxiliary(shift).action)(fields) - actions).real
 
     @jax.jit
     def step(shift: Any, state: Any, fields: Array, actions: Array, distances: Array) -> Any:
@@ -80,18 +76,13 @@ def fit_auxiliary(
 
     shift = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf)), model.couplings)
     state = optimizer.init(shift)
-    try:
-        with shown(progress, 0, steps, "steps") as advance:
-            for _ in range(steps):
-                shift, state = jax.block_until_ready(step(shift, state, *data))
-                advance(1)
-    except KeyboardInterrupt:
-        warn("interrupted: the auxiliary action is valid, but not the best")
+    with descent(progress, steps, "auxiliary action") as advance:
+        for _ in range(steps):
+            shift, state = jax.block_until_ready(step(shift, state, *data))
+            advance(1)
     offset = jnp.mean(jax.jit(excess)(shift, *data[:2]))
-    if not dataclasses.replace(model, couplings=auxiliary(shift)).converges() or not jnp.isfinite(
-        offset
-    ):
+    if not (auxiliary(shift).converges() and jnp.isfinite(offset)):
         raise ValueError(
             "the fitted auxiliary action has no lower bound: use reweighting without one"
         )
-    return Auxiliary(auxiliary(shift), offset)
+    return Auxiliary(auxiliary(shift).couplings, offset)

@@ -18,7 +18,6 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jchb._arrays import is_traced, real_dtype, standard, without_mesh, working
 from jchb._inputs import as_count
 from jchb._limits import require_memory
-from jchb._progress import shown
 from jchb._random import chain_words, key_words, threefry
 from jchb._text import warn
 from jchb.models.base import Model, checked_model
@@ -27,7 +26,7 @@ from jchb.samplers.reweighting.contour import Contour, contour
 from jchb.samplers.reweighting.improved import Improved
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.samplers.reweighting.validity import fault
-from jchb.studies.optimising import descend
+from jchb.studies.optimising import descend, descent
 
 _STREAM = 0xC047  # runs number their chains in stream 0, so no run has the fit's random numbers
 _WARMUP, _BLOCK = 30, 20  # the contour is checked after each block of steps
@@ -82,11 +81,8 @@ def _step(
         return _with(sampler, jax.tree.map(lambda p, u, m: p + u * m, start, units, moves))
 
     def swept(words: Array, position: Array) -> Array:
-        return (
-            at(moves)
-            .advance(position, sampler.chances(jnp.stack(threefry(words, 0, number))))[0]
-            .position
-        )
+        chances = sampler.chances(jnp.stack(threefry(words, 0, number)))
+        return at(moves).advance(position, chances)[0].position
 
     def log_moduli(moves: Any) -> Array:
         walk = at(moves).walker()
@@ -150,19 +146,16 @@ def fit_contour(
     streams, positions = jax.device_put((streams, positions), spread)
     start, *fixed = jax.device_put(((moves, optimizer.init(moves)), sampler, units), shared)
     carry = positions, *start
-    try:
-        with shown(progress, 0, _WARMUP + steps + 1, "steps") as advance:
-            for number in range(_WARMUP + steps + 1):
-                carry, path = _step(optimizer, *fixed, streams, np.uint32(number), carry)
-                carry = carry if number >= _WARMUP else (carry[0], *start)
-                path = jax.device_get(path)
-                advance(1)
-                if number <= _WARMUP or (_WARMUP + steps - number) % _BLOCK:
-                    continue
-                if found := fault(model.straight, path, *checks):
-                    warn(f"the fit stopped at the last valid contour. At the next, {found}")
-                    break
-                best = path
-    except KeyboardInterrupt:
-        warn("interrupted: the contour is valid, but not the best")
+    with descent(progress, _WARMUP + steps + 1, "contour") as advance:
+        for number in range(_WARMUP + steps + 1):
+            carry, path = _step(optimizer, *fixed, streams, np.uint32(number), carry)
+            carry = carry if number >= _WARMUP else (carry[0], *start)
+            path = jax.device_get(path)
+            advance(1)
+            if number <= _WARMUP or (_WARMUP + steps - number) % _BLOCK:
+                continue
+            if found := fault(model.straight, path, *checks):
+                warn(f"the fit stopped at the last valid contour. At the next, {found}")
+                break
+            best = path
     return dataclasses.replace(contour, parameters=best.parameters)

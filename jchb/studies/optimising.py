@@ -1,10 +1,14 @@
 """What the fits share."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax import Array
+
+from jchb._progress import shown
+from jchb._text import warn
 
 
 def descend(optimizer: Any, loss: Callable[[Any], Array], position: Any, state: Any) -> Any:
@@ -15,3 +19,13 @@ def descend(optimizer: Any, loss: Callable[[Any], Array], position: Any, state: 
     update = optax.with_extra_args_support(optimizer).update
     updates, state = update(gradient, state, position, value=value, grad=gradient, value_fn=loss)
     return optax.apply_updates(position, updates), state
+
+
+@contextlib.contextmanager
+def descent(progress: Any, steps: int, fitted: str) -> Iterator[Callable[[int], object]]:
+    """Show the progress of a fit, which Ctrl-C ends with a warning."""
+    try:
+        with shown(progress, 0, steps, "steps") as advance:
+            yield advance
+    except KeyboardInterrupt:
+        warn(f"interrupted: the {fitted} is valid, but not the best")

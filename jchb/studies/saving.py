@@ -3,21 +3,19 @@
 from jchb.analysis.result import Result
 from jchb.run import storage
 from jchb.run.storage import CheckpointError, PathLike
-from jchb.studies.scan import Scan
+from jchb.studies.scan import Scan, results_of
 
 
 def save(result: Result | Scan, path: PathLike) -> None:
     """Store a result or a scan, atomically. An existing file is replaced only if jchb wrote it."""
     if not isinstance(result, Result | Scan):
         raise TypeError(f"save takes (result or scan, path), and got {type(result).__name__} first")
-    results, values = (
-        (result.results, result.values) if isinstance(result, Scan) else ([result], None)
-    )
+    values = result.values if isinstance(result, Scan) else None
     path = storage.as_path(path)
     with storage.exclusive(path):
         if storage.holds_something(path):
             storage.read(path)
-        storage.write(path, [(one._record, one.removed) for one in results], values)
+        storage.write(path, [(one._record, one.removed) for one in results_of(result)], values)
 
 
 def load(path: PathLike) -> Result | Scan:

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jchb._random import chain_words, key_words
-from jchb._text import warn
 from jchb.analysis import columns, report
 from jchb.analysis.effort import WARMUP, checked_effort
 from jchb.analysis.estimates import Estimate, stacked
@@ -57,14 +56,8 @@ class Scan:
 
     def derive(self, function: Function) -> Estimate:
         """`Result.derive` at each value: the function sees the means of one run at a time."""
-        each, reasons = [result._derived(function) for result in self.results], []
-        for value, one, verdict in zip(self.values, each, self.verdicts, strict=True):
-            at = f"At {report.short_complex(complex(value))}: "
-            for reason in one.reasons:
-                warn(at + reason)
-            doubt = [f"The run's verdict is {verdict}."] * (verdict != "ok")
-            reasons += [at + reason for reason in (*one.reasons, *doubt)]
-        return stacked(each, reasons)
+        each = [result._derived(function, where) for where, result in labelled(self)]
+        return stacked(each, [reason for one in each for reason in one.reasons])
 
     def table(self, **derived: Function) -> np.ndarray:
         """A structured array with a row for each value, for `pandas.DataFrame` or `numpy.savetxt`.
@@ -93,13 +86,21 @@ class Scan:
     def __repr__(self) -> str:
         names = [name for name, one in self.results[0].items() if np.ndim(one.mean) == 0][:2]
         cut = [f"interrupted after {self.results[0].sweeps:,} sweeps"] * self.interrupted
-        rows = [
+        rows = [(self.coupling or "value", *names, "verdict")] + [
             (report.short_complex(complex(value)), *(str(result[n]) for n in names), result.verdict)
             for value, result in zip(self.values, self.results, strict=True)
         ]
-        return "\n".join(
-            report.aligned([(self.coupling or "value", *names, "verdict"), *rows]) + cut
-        )
+        return "\n".join(report.aligned(rows) + cut)
+
+
+def labelled(runs: Scan) -> list[tuple[str, Result]]:
+    """Each result, after the words that begin a reason of its own."""
+    words = (f"At {report.short_complex(complex(value))}: " for value in runs.values)
+    return list(zip(words, runs.results, strict=True))
+
+
+def results_of(found: Result | Scan) -> tuple[Result, ...]:
+    return found.results if isinstance(found, Scan) else (found,)
 
 
 def scan(
@@ -122,11 +123,8 @@ def scan(
     Samplers that differ only in their couplings share one compilation. All values advance together,
     so after Ctrl-C each has the same number of sweeps.
     """
-    effort, words, values = (
-        checked_effort(chains, sweeps, warmup, start),
-        key_words(key),
-        np.asarray(values),
-    )
+    effort = checked_effort(chains, sweeps, warmup, start)
+    words, values = key_words(key), np.asarray(values)
     if values.ndim != 1 or not len(values) or values.dtype.kind not in "iufc":
         raise ValueError("values must be a list of one or more numbers")
     samplers = []

@@ -12,7 +12,7 @@ from jchb._arrays import on_host
 from jchb._inputs import as_positive
 from jchb.representations import moments
 from jchb.samplers.heat_bath.alias import in_steps
-from jchb.samplers.heat_bath.paper import PaperSettings, paper_branches
+from jchb.samplers.heat_bath.paper import PaperSettings, paper, paper_branches
 
 LEAST_RELAXATION = 0.7
 
@@ -150,14 +150,11 @@ def atoms(order: int = 8, *, soften: bool = True, relaxation: float = 1.0) -> Fi
 @dataclasses.dataclass(frozen=True)
 class Branches:
     paper: PaperSettings
+    kept = 0.0
 
     @property
     def slots(self) -> int:
         return 2 * len(self.paper.x)
-
-    @property
-    def kept(self) -> float:
-        return 0.0
 
     def __call__(self, potential: Potential, sources: np.ndarray) -> Filled:
         x = self.paper.x
@@ -184,4 +181,4 @@ def two_branches(
     epsilon: float = 1e-6,
 ) -> Filling:
     """Fill a table with the representations that `paper` builds at each update."""
-    return Branches(PaperSettings.checked(L, K, delta_y, y_skip, epsilon))
+    return Branches(paper(L=L, K=K, delta_y=delta_y, y_skip=y_skip, epsilon=epsilon))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +26,6 @@ class PaperSettings:
     delta_y: float
     y_skip: float
     epsilon: float
-
-    @classmethod
-    def checked(cls, L: float, K: int, delta_y: float, y_skip: float, epsilon: float) -> Self:
-        if as_count(K, "K", 4) > 16:
-            raise ValueError(f"K is the logarithm of the number of points: at most 16, not {K}")
-        limit = y_skip if y_skip == math.inf else as_positive(y_skip, "y_skip")
-        steps = as_positive(delta_y, "delta_y"), limit, as_positive(epsilon, "epsilon")
-        return cls(as_positive(L, "L"), int(K), *steps)
 
     @property
     def x(self) -> np.ndarray:
@@ -94,4 +86,8 @@ def paper(
     Y rises in steps of `delta_y` until both branches are at least −`epsilon`. If that takes more
     than `y_skip` (the paper's Y_s), the update is skipped and counted.
     """
-    return PaperSettings.checked(L, K, delta_y, y_skip, epsilon)
+    if as_count(K, "K", 4) > 16:
+        raise ValueError(f"K is the logarithm of the number of points: at most 16, not {K}")
+    limit = y_skip if y_skip == math.inf else as_positive(y_skip, "y_skip")
+    steps = as_positive(delta_y, "delta_y"), limit, as_positive(epsilon, "epsilon")
+    return PaperSettings(as_positive(L, "L"), int(K), *steps)

@@ -167,6 +167,7 @@ class Table:
 
 
 def has_table(model: Model) -> bool:
+    """Without one, norms come from quadrature, which is many times slower."""
     plain = not (model.singular and model.domain.periodic)
     return model.conditional != "general" and model.width == 1 and plain
 

@@ -12,6 +12,7 @@ from jchb.run.observables import frozen_observables
 from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
 from jchb.samplers.langevin.sampler import langevin
+from jchb.samplers.reweighting.norms import has_table
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies.fit_contour import fit_contour
 
@@ -56,13 +57,8 @@ def _integrated(key: Array, model: Model) -> Made:
     return reweighting(model, integrate=True), "jchb.reweighting(model, integrate=True)"
 
 
-def tabled(model: Model) -> bool:
-    """Whether integrated sites have a table. Quadrature is many times slower."""
-    return model.local and model.conditional != "general" and model.width == 1
-
-
 def _contour(key: Array, model: Model) -> Made:
-    integrate = tabled(model)
+    integrate = has_table(model)
     with warnings.catch_warnings(record=True, action="always") as said:
         found = fit_contour(key, model, integrate=integrate, progress=False)
     if any(str(one.message).startswith("interrupted") for one in said):

@@ -10,6 +10,7 @@ from jchb.analysis.attempts import Attempt
 from jchb.analysis.effort import WARMUP
 from jchb.analysis.record import Record
 from jchb.models.base import Model
+from jchb.samplers.reweighting.norms import has_table
 from jchb.studies.solve import comparison, methods
 from jchb.studies.solve.comparison import Reference, Smaller
 from jchb.studies.solve.methods import Method
@@ -91,7 +92,7 @@ class Search:
 
     def cost(self, method: Method) -> float:
         """The seconds that its pilot is expected to take."""
-        plain, tabled = self.pilots.get(methods.PLAIN.name), methods.tabled(self.model)
+        plain, tabled = self.pilots.get(methods.PLAIN.name), has_table(self.model)
         cost = method.setup * self.unit + self.short
         if method == methods.CONTOUR and plain:  # it integrates sites only from a table
             like = self.pilots.get(methods.INTEGRATED.name, plain) if tabled else plain
@@ -118,9 +119,7 @@ class Search:
             if not self.plan(plain).grade and phase and abs(phase.mean) > _LARGE_PHASE:
                 return "not tried: the phase is large already"
         # An unbiased method may serve to check the best one.
-        quick = method == methods.PLAIN or (
-            method == methods.INTEGRATED and methods.tabled(self.model)
-        )
+        quick = method == methods.PLAIN or (method == methods.INTEGRATED and has_table(self.model))
         checks = quick and not (best.method.unbiased or self.reference(best))
         # A complex sampler whose pilot was only short gets its longer one first.
         short = plan.grade in (1, 3) and not (best.doubts or best.evidence.phase)
