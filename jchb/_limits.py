@@ -6,11 +6,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-_GROUPS, _MOUNT, _STATUS = (
-    Path("/proc/self/cgroup"),
-    Path("/sys/fs/cgroup"),
-    Path("/proc/self/status"),
-)
+_GROUPS, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_STATUS = Path("/proc/self/status")
 
 
 def _control_groups(controller: str) -> Iterator[Path]:

@@ -111,13 +111,10 @@ class Frozen:
     ignores any that it is given.
     """
 
-    places = 0
-
     def __init__(
         self, function: Callable[..., Any], shapes: Any, couplings: Any, what: str, places: int = 0
     ) -> None:
-        self._function, self.shapes, self._what = function, tuple(shapes), what
-        self.places = places
+        self._function, self.shapes, self._what, self.places = function, tuple(shapes), what, places
         self.double, self._first = real_dtype() == np.float64, _signature(couplings)
         self._programs = {self._first: self._traced(self._first)}
         self._digest = self._programs[self._first].digest

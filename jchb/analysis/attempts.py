@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jchb.analysis.estimates import worst_part
 from jchb.analysis.evidence import Evidence
-from jchb.analysis.report import aligned
-from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding
+from jchb.analysis.report import aligned, shape_text
+from jchb.samplers.checks import Finding, off_by
 
-APART = SUSPECT_PULL + 1
 Values = Mapping[str, tuple[Any, Any]]  # a mean and an error for each name
 
 
@@ -56,10 +56,8 @@ def findings(evidence: Evidence, intact: bool) -> Iterator[Finding]:
     found = {name: evidence.reported[at] for name, at in evidence.analysis.columns().items()}
     ours = {name: (one.mean, one.error) for name, one in found.items()}
     pull, name = distance(ours, theirs, evidence.analysis.rounding)
-    if pull > APART:
-        yield Finding(pull > FAILED_PULL + 2, (
-            f"{name} is {pull:.1f} errors from its value by {source}, which has no bias."
-        ))  # fmt: skip
+    reason = f"{name} is {pull:.1f} errors from its value by {source}, which has no bias."
+    yield from off_by(pull, reason)
 
 
 def conclusion(evidence: Evidence, found: list[Finding]) -> list[Finding]:
@@ -74,16 +72,10 @@ def lines(evidence: Evidence) -> list[str]:
     setup = evidence.record.setup
     if not (about := setup.get("solve")):
         return []
-    rows: list[Any] = [
-        (
-            one.method
-            + (" on " + "×".join(map(str, one.shape)))
-            * (list(one.shape) != setup["model"]["shape"]),
-            one.verdict,
-            f"{one.seconds:.0f} s" * bool(one.verdict),
-        )
-        for one in attempts_of(setup)
-    ]
+    rows: list[Any] = []
+    for one in attempts_of(setup):
+        where = f" on {shape_text(one.shape)}" * (list(one.shape) != setup["model"]["shape"])
+        rows.append((one.method + where, one.verdict, f"{one.seconds:.0f} s" * bool(one.verdict)))
     table = aligned(rows) if rows else []
     width = max(map(len, table), default=0)
     tried = [
@@ -93,12 +85,9 @@ def lines(evidence: Evidence) -> list[str]:
     notes = ["tried:", *tried, about["comparison"]]
     for name, size in about["wanted"].items():
         error = evidence.reported.error[evidence.analysis.columns()[name]]
-        notes += [f"the error of {name} is still above {size:g}"] * int(
-            np.max([error.real, error.imag]) > size
-        )
+        notes += [f"the error of {name} is still above {size:g}"] * (worst_part(error) > size)
     effort = evidence.record.effort
     options = f"chains={effort.chains}, sweeps={effort.sweeps}, warmup={effort.warmup}"
     options += ", observables=observables" * about["observables"]
-    return notes + [f"repeat with: jchb.sample(key, {about['code']}, {options})"] * bool(
-        about["code"]
-    )
+    repeat = f"repeat with: jchb.sample(key, {about['code']}, {options})"
+    return notes + [repeat] * bool(about["code"])

@@ -102,6 +102,11 @@ def joined(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, float).view(complex)
 
 
+def worst_part(error: Any) -> float:
+    """The largest among the real and the imaginary parts."""
+    return float(np.max([np.real(error), np.imag(error)]))
+
+
 def _worse(values: np.ndarray) -> np.ndarray:
     return np.maximum(values[..., ::2], values[..., 1::2])
 

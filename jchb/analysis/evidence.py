@@ -21,11 +21,9 @@ class Evidence:
     def __init__(self, record: Record, kept: np.ndarray) -> None:
         setup, tally, layout = record.setup, record.tally, record.layout
         self.record, self.examiners = record, examiners_for(layout)
-        self.domain, self.residuals = (
-            as_domain(setup["model"]["domain"]),
-            setup["model"]["residuals"],
-        )
-        self.volume = math.prod(setup["model"]["shape"])
+        model = setup["model"]
+        self.domain, self.residuals = as_domain(model["domain"]), model["residuals"]
+        self.volume = math.prod(model["shape"])
         self.counters = layout.counted(tally.counters / tally.sweeps)  # a row a chain
         self.fractions = {name: rows.mean(axis=0) for name, rows in self.counters.items()}
         self.summary = {
@@ -41,13 +39,9 @@ class Evidence:
 
         # With `weight=` the residuals themselves are free of poles, and nothing stands in.
         self.replaced = met.cleared and exposure.CLEARED in dict(layout.checks)
-        stand_ins, rounding = (
-            exposure.CLEARED if self.replaced else None,
-            np.finfo(setup["precision"]).eps,
-        )
-        self.analysis = found = Analysis(
-            tally, layout, float(rounding), kept, self.residuals, stand_ins
-        )
+        stand_ins = exposure.CLEARED if self.replaced else None
+        rounding = float(np.finfo(setup["precision"]).eps)
+        self.analysis = found = Analysis(tally, layout, rounding, kept, self.residuals, stand_ins)
         # All columns, as the user sees them. A control variate must vanish, and be free of poles.
         self.reported = found.improved([] if self.replaced or met.unchecked else self.residuals)
         if singular and not about.get("own_observables"):

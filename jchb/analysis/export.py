@@ -4,22 +4,20 @@ They are jackknife pseudo-values, so the weights of a reweighted run are already
 plain mean and error are those of the weighted ratio.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jchb._inputs import optional
+from jchb._text import warn
 from jchb.analysis.estimates import Estimate
 
 
 def _package(name: str, summary: dict[str, Any]) -> Any:
     if summary["verdict"] != "ok":
         reasons = " ".join(summary["reasons"])
-        warnings.warn(
-            f"exporting a result whose verdict is {summary['verdict']}: {reasons}", stacklevel=4
-        )
+        warn(f"exporting a result whose verdict is {summary['verdict']}: {reasons}")
     return optional(name, "this export")
 
 

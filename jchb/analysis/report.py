@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Iterable
 from html import escape
 from typing import Any
 
@@ -30,6 +31,10 @@ def short_complex(value: complex) -> str:
     return f"{value.imag:g}i" if value.real == 0 else f"{value.real:g}{value.imag:+g}i"
 
 
+def shape_text(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape)) or "one site"
+
+
 def _title(summary: dict[str, Any]) -> list[str]:
     model, sampler = summary["model"], summary["sampler"]
     couplings = "".join(
@@ -39,7 +44,7 @@ def _title(summary: dict[str, Any]) -> list[str]:
     )
     cut = ", interrupted" if summary["interrupted"] else ""
     return [
-        f"{model['name']} on {'×'.join(map(str, model['shape'])) or 'one site'}{couplings}",
+        f"{model['name']} on {shape_text(model['shape'])}{couplings}",
         f"{sampler['method']} ({sampler['path']}), {summary['chains']} chains × "
         f"{summary['sweeps']:,} sweeps{cut}",
     ]

@@ -52,20 +52,15 @@ def inspect(model: Any, layout: Layout, tally: Tally, fields: Any) -> Inspection
 def _inspect(
     layout: Layout, residuals: Any, domain: Domain, singular: bool, tally: Tally, fields: Array
 ) -> Inspection:
-    examiners, fractions = (
-        examiners_for(layout),
-        layout.counted(tally.counters.mean(0) / tally.sweeps),
-    )
+    examiners = examiners_for(layout)
+    fractions = layout.counted(tally.counters.mean(0) / tally.sweeps)
     exact = jnp.any(tally.bins[..., 0].imag) | any(one.feels_jumps for one in examiners)
     met = exposure.exposure(singular, fractions, exact & ~jnp.any(fields.imag), jnp)
     mean, error, weight, weight_error, blocks = block_errors(tally)
     named = columns_of(layout.observables + layout.checks)
     raw = 1 + jnp.array([named[name] for name in residuals])
-    raw = (
-        jnp.where(met.cleared, 1 + named[exposure.CLEARED], raw)
-        if exposure.CLEARED in named
-        else raw
-    )
+    if exposure.CLEARED in named:
+        raw = jnp.where(met.cleared, 1 + named[exposure.CLEARED], raw)
     at = jnp.concatenate([raw, *(1 + named[n].ravel() for one in examiners for n in one.vanishing)])
     pulls = [
         abs(part(mean[at])) / (part(error[at]) + 20 * rounding()) for part in (jnp.real, jnp.imag)

@@ -64,11 +64,8 @@ def extended(
 
     When the bins run out, neighbours merge.
     """
-    bins, width, done = (
-        np.zeros((MOST_BINS, *tally.squares.shape), complex),
-        tally.width,
-        tally.sweeps,
-    )
+    bins = np.zeros((MOST_BINS, *tally.squares.shape), complex)
+    width, done = tally.width, tally.sweeps
     bins[: len(tally.bins)] = tally.bins
     squares, counted, origin, centred = tally.squares, tally.counters, tally.origin, tally.centred
     for rows, counters in blocks:

@@ -8,7 +8,7 @@ import numpy as np
 from jchb.analysis import attempts, errors, exposure, starts
 from jchb.analysis.estimates import Analysis, parts
 from jchb.analysis.evidence import Evidence, both_parts
-from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding
+from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding, off_by
 
 LEAST_PHASE = 6.0  # in units of its error
 
@@ -16,9 +16,7 @@ LEAST_PHASE = 6.0  # in units of its error
 def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
     tally, chains = evidence.record.tally, evidence.record.effort.chains
     known = [found for one in evidence.examiners if (found := one.breakdown(evidence))]
-    names = [
-        name for name, at in evidence.observed() if not np.isfinite(tally.squares[:, at]).all()
-    ]
+    names = [n for n, at in evidence.observed() if not np.isfinite(tally.squares[:, at]).all()]
     if known:
         yield known[0]
     elif names:
@@ -82,10 +80,8 @@ def mixing(evidence: Evidence) -> Iterator[Finding]:
         scalars = {name: at.item() for name, at in columns.items() if at.size == 1}
         pulls = _hot_cold_pulls(analysis, np.array(list(scalars.values())), hot)
         pull, name = max(zip(pulls, scalars, strict=True))
-        if pull > SUSPECT_PULL + 1:
-            yield Finding(pull > FAILED_PULL + 2, (
-                f"Hot and cold starts disagree on {name} by {pull:.1f} errors. Warm up longer."
-            ))  # fmt: skip
+        reason = f"Hot and cold starts disagree on {name} by {pull:.1f} errors. Warm up longer."
+        yield from off_by(pull, reason)
 
 
 def _hot_cold_pulls(analysis: Analysis, columns: np.ndarray, hot: np.ndarray) -> np.ndarray:
@@ -104,9 +100,8 @@ def _tails(evidence: Evidence) -> Iterator[Finding]:
     for name, columns in evidence.observed():
         history = parts(evidence.analysis.plain.history[..., columns])
         history = history[..., evidence.analysis.deviation[both_parts(columns)] > 0]
-        squares = ((history - history.mean(axis=(0, 1))) ** 2).reshape(
-            evidence.analysis.counts.size, -1
-        )
+        deviations = history - history.mean(axis=(0, 1))
+        squares = deviations.reshape(evidence.analysis.counts.size, -1) ** 2
         share = np.nan_to_num(squares.max(axis=0) / squares.sum(axis=0)).max(initial=0)
         if share > 0.4 and share * len(squares) > 8**2:
             heavy[name] = share

@@ -53,11 +53,8 @@ def _rule(
 ) -> tuple[Array, Array]:
     """Nodes and log weights for ∫dx. They only need to suit the couplings, not to follow them."""
     model = jax.lax.stop_gradient(model)
-    shape = profile(model)
-    ends = widened((shape.lower.ravel()[component], shape.upper.ravel()[component]), room)
-    aside = (
-        0.309 * (1 + component) ** 0.5 * model.singular
-    )  # so that no node is a zero of the weight
+    ends = widened(profile(model).ends(component), room)
+    aside = 0.309 * (1 + component) ** 0.5 * model.singular  # so that no node is a weight's zero
     return model.domain.rule(model.isolated(component), ends, count, gauss, aside)
 
 

@@ -159,6 +159,11 @@ class Model:
         return math.prod(self.components)
 
     @property
+    def axes(self) -> np.ndarray:
+        """For each variable of a site, the value in which it is 1 and the others are 0."""
+        return np.eye(self.width).reshape(self.width, *self.components)
+
+    @property
     def field_shape(self) -> tuple[int, ...]:
         return self.shape + self.components
 

@@ -73,10 +73,8 @@ class Expanded:
         """Those of the user's term that reads the site at `role`."""
         relative = ([a - b for a, b in zip(read, role, strict=True)] for read in self.order)
         numbers = [self.numbers.get(wrapped(one, self.model.shape)) for one in relative]
-        coefficients, width = (
-            self.coefficients.get(role, self.coefficients[self.origin]),
-            self.model.width,
-        )
+        coefficients = self.coefficients.get(role, self.coefficients[self.origin])
+        width = self.model.width
         for coefficient, monomial in zip(coefficients, self.monomials, strict=True):
             factors = [
                 ((numbers[v // width], v % width if self.model.components else None), power)

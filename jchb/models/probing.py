@@ -134,8 +134,7 @@ def clearing(model: Any) -> int:
 
 def _falls(model: Model) -> bool:
     """Whether Re S fails to grow along one of a few natural directions."""
-    axes = np.eye(model.width).reshape(model.width, *model.components)
-    directions = np.stack([*axes, axes.sum(axis=0)])
+    directions = np.stack([*model.axes, model.axes.sum(axis=0)])
     sites = np.multiply.outer(np.outer([1e2, 1e4], [1, -1]), directions)
     # One site alone, then uniform and staggered fields: where hopping lowers the action most.
     signs = itertools.product(*[(1, -1) if n % 2 == 0 else (1,) for n in model.shape])

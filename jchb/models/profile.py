@@ -32,9 +32,12 @@ class Profile(NamedTuple):
     deviation: Array
     wells: Wells | None = None
 
+    def ends(self, component: Any) -> tuple[Array, Array]:
+        return jnp.ravel(self.lower)[component], jnp.ravel(self.upper)[component]
+
     def grid(self, component: Any, points: int, domain: Domain, offset: Any = 0.0) -> Array:
         """Even points over all that the variable can reach, moved by `offset` steps."""
-        lower, upper = (jnp.ravel(end)[component] for end in (self.lower, self.upper))
+        lower, upper = self.ends(component)
         if self.wells is not None:
             centres = jnp.reshape(self.wells.centres, (len(self.wells.chances), -1))[:, component]
             far = jnp.max(jnp.where(self.wells.chances > 0, abs(centres), 0))
@@ -47,10 +50,8 @@ class Profile(NamedTuple):
 
 def setup(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, for what runs once a model. A user's local one would take long to compile."""
-    compiled, direct = (
-        _traces.jit(function, (function.__module__, function.__name__)),
-        interpreted(function),
-    )
+    compiled = _traces.jit(function, (function.__module__, function.__name__))
+    direct = interpreted(function)
 
     @functools.wraps(function)
     def call(model: Model, *arguments: Any) -> Any:
@@ -92,14 +93,9 @@ def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag
     def mixed(here: Model) -> Array:
         start = jnp.stack(around).astype(complex_dtype()) + 1e-3
         slope = jax.jacfwd if model.local else jax.jacrev
-        found = slope(lambda other: here.site_force(site + 1e-3, list(other)), holomorphic=True)(
-            start
-        )
-        return (
-            jnp.nan_to_num(abs(part(found)), posinf=0)
-            .reshape(model.width, -1, model.width)
-            .sum(axis=(0, 2))
-        )
+        bends = slope(lambda other: here.site_force(site + 1e-3, list(other)), holomorphic=True)
+        found = jnp.nan_to_num(abs(part(bends(start))), posinf=0)
+        return found.reshape(model.width, -1, model.width).sum(axis=(0, 2))
 
     each = over_places(model, mixed)
     each = each[jnp.argmax(each.sum(axis=1))]

@@ -37,10 +37,9 @@ class SingularModel(LocalModel):
     def regular(self) -> Self:
         return dataclasses.replace(self, stripped=True)
 
-    def _value(self, arguments: list[Array]) -> Array:
-        if self.stripped:
-            return singular.regular_part(self.program, arguments)
-        return self.program(arguments)
+    def _term(self, role: Offset, site: Array, neighbours: Neighbours) -> Array:
+        whole = self._arguments(role, site, neighbours)
+        return singular.regular_part(self.program, whole) if self.stripped else self.program(whole)
 
     @property
     def additive(self) -> bool:
@@ -156,8 +155,7 @@ class SingularModel(LocalModel):
         A zero at the distance d makes u(x + δ)·u(x − δ)/u(x)² about 1 − δ²/d². A u that only turns
         or grows exponentially leaves that at 1.
         """
-        steps = np.eye(self.width).reshape(self.width, *self.components)
-        steps = _ABOUT * steps * jnp.broadcast_to(shape.deviation, steps.shape)
+        steps = _ABOUT * self.axes * jnp.broadcast_to(shape.deviation, self.axes.shape)
 
         def at_site(here: Self, site: Array, neighbours: Neighbours) -> Array:
             points = site[None] + jnp.concatenate([0 * steps[:1], steps, -steps])

@@ -133,11 +133,8 @@ class LocalModel(Model):
 
         return [*(read(*numbered) for numbered in enumerate(self.form.order)), *self._others(role)]
 
-    def _value(self, arguments: list[Array]) -> Array:
-        return self.program(arguments)
-
     def _term(self, role: Offset, site: Array, neighbours: Neighbours) -> Array:
-        return self._value(self._arguments(role, site, neighbours))
+        return self.program(self._arguments(role, site, neighbours))
 
     def density(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.singular and (expanded := self.expanded()):

@@ -53,8 +53,7 @@ def _along(model: Model, points: Array, staggered: Array, unit: Array) -> tuple[
 
 def find_wells(model: Model, peak: Array, deviation: Array) -> Wells:
     """Minima behind a barrier from `peak`, unless so high that they carry no weight."""
-    axes = np.eye(model.width).reshape(model.width, *model.components)
-    directions = [*axes, *[axes.sum(axis=0) / model.width**0.5] * (model.width > 1)]
+    directions = [*model.axes, *[model.axes.sum(axis=0) / model.width**0.5] * (model.width > 1)]
     even = (model.offsets or not model.local) and all(length % 2 == 0 for length in model.shape)
     lines = list(itertools.product(directions, (False, True) if even else (False,)))
     steps, middle = jnp.asarray(_STEPS.astype(real_dtype())), len(_STEPS) // 2
@@ -71,11 +70,8 @@ def find_wells(model: Model, peak: Array, deviation: Array) -> Wells:
         # What a chain has to climb on the way from the peak; a low barrier it crosses by itself.
         behind = model.volume * jnp.concatenate(climbed) > 2
         lowest = (heights < jnp.roll(heights, 1)) & (heights <= jnp.roll(heights, -1))
-        inner = (
-            (jnp.isfinite(jnp.roll(heights, 1) + jnp.roll(heights, -1)))
-            .at[:: 2 * middle]
-            .set(False)
-        )
+        beside = jnp.roll(heights, 1) + jnp.roll(heights, -1)
+        inner = jnp.isfinite(beside).at[:: 2 * middle].set(False)
         free = heights - jnp.log(widths)
         home = jnp.min(jnp.where(behind | ~(lowest | (steps == 0)), jnp.inf, free))
         return jnp.where(behind & lowest & inner, free, jnp.inf), points, widths, home

@@ -21,9 +21,8 @@ from jchb.representations.weights import Box, Weight, checked
 
 
 def spectrum(grid: Grid, direction: Any = (1.0,)) -> tuple[Array, Array, Array]:
-    """P̃(k), P̃(−k)* and k·direction, with rounding noise removed so that nothing amplifies it."""
-    modes = jnp.fft.fftn(grid.masses)
-    modes = jnp.where(abs(modes) > 4 * grid.noise, modes, 0)
+    """P̃(k), P̃(−k)* and k·direction, all without rounding noise."""
+    modes = grid.modes
     mirrored = jnp.conj(jnp.roll(jnp.flip(modes), (1,) * modes.ndim, tuple(range(modes.ndim))))
     along = sum(k * direction[axis] for axis, k in enumerate(grid.k))
     scale = sum(abs(k * direction[axis]) for axis, k in enumerate(grid.k))
@@ -170,6 +169,5 @@ def two_branches(
     first_points = grids.default_points(weight) * (1 if weight.periodic else 16)
     if weight.values is not None:
         first_points = max(first_points, len(weight.values))
-    return grids.refine(
-        build, weight, box, points, first_points, box or _roomy_box(weight, heights)
-    )
+    first_box = box or _roomy_box(weight, heights)
+    return grids.refine(build, weight, points, box, first_points, first_box)

@@ -44,6 +44,12 @@ class Grid:
         return wave_numbers(self.masses.shape, self.step)
 
     @property
+    def modes(self) -> Array:
+        """With rounding noise removed, so that nothing amplifies it."""
+        modes = jnp.fft.fftn(self.masses)
+        return jnp.where(abs(modes) > 4 * self.noise, modes, 0)
+
+    @property
     def tolerance(self) -> Array:
         """Mass that may be lost at the edge of the box or beyond the highest mode."""
         return by_precision(1e-10, 0.0) + 100 * self.noise
@@ -195,9 +201,9 @@ Judged = TypeVar("Judged", Grid, Representation)
 def refine(
     build: Callable[[Box, int], Judged],
     weight: Weight,
-    box: Box | None,
-    points: int | None,
-    first_points: int,
+    points: int | None = None,
+    box: Box | None = None,
+    first_points: int | None = None,
     first_box: Box | None = None,
 ) -> Judged:
     """Build, and enlarge whatever the caller left open until the status is OK; else raise.
@@ -210,6 +216,7 @@ def refine(
     if length is not None and not 0 < length < np.inf:
         raise ValueError(f"box must be (lower, upper), finite and in that order, not {box}")
     trial_box = box or first_box or natural_box(weight)
+    first_points = first_points or default_points(weight)
     trial_points = first_points if points is None else as_count(points, "points", 8)
     while True:
         built = build(trial_box, trial_points)
@@ -230,8 +237,7 @@ def default_points(weight: Weight) -> int:
 
 def resolved(weight: Weight) -> Grid:
     """A grid that holds and resolves the weight."""
-    build = functools.partial(discretise, checked(weight))
-    return refine(build, weight, None, None, default_points(weight))
+    return refine(functools.partial(discretise, checked(weight)), weight)
 
 
 def of_one_variable(weight: Weight, purpose: str) -> Grid:

@@ -28,8 +28,7 @@ def _symmetric(values: Array, step: Any, direction: tuple[float, ...] = (1.0,)) 
 
 def _at_heights(grid: Grid, heights: Array) -> Array:
     """P(x₁, x₂ + iy) for each y, stacked along x₂, by continuing the Fourier series."""
-    modes = jnp.fft.fft2(grid.masses)
-    modes = jnp.where(abs(modes) > 4 * grid.noise, modes, 0)
+    modes = grid.modes
     sheets = [jnp.fft.ifft2(modes * jnp.exp(jnp.minimum(-grid.k[1] * y, 60))) for y in heights]
     return jnp.concatenate(sheets, axis=1)
 
@@ -71,7 +70,7 @@ def conditional_chain(weight: Weight, *, points: int | None = None) -> Represent
         lost = outer.negativity + outer.weights @ inner.negativity
         return Representation(z, weights, grid.step**2, lost, status, "conditional chain")
 
-    return grids.refine(build, weight, None, points, grids.default_points(weight))
+    return grids.refine(build, weight, points)
 
 
 def split_marginal(
@@ -104,4 +103,4 @@ def split_marginal(
             "split marginal",
         )
 
-    return grids.refine(build, weight, None, points, grids.default_points(weight))
+    return grids.refine(build, weight, points)

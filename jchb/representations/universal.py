@@ -122,7 +122,7 @@ def explicit(
         return _assemble(x, jnp.where(used, masses, 0), h, status)
 
     roomy = box or grids.widened(grids.natural_box(weight), 1 if weight.periodic else 2)
-    return grids.refine(build, weight, box, points, 256 if weight.periodic else 512, roomy)
+    return grids.refine(build, weight, points, box, 256 if weight.periodic else 512, roomy)
 
 
 def _blurred(grid: grids.Grid) -> Array:

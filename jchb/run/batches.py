@@ -42,9 +42,8 @@ class Batch:
         self.fleet = fleet = fleets.Fleet(len(jobs) * effort.chains, devices)
         self.layout, self.tallies = self.stored[0].layout, [one.tally for one in self.stored]
         self.pending: tuple[Any, int] | None = None  # measurements not yet in the tallies
-        self.kept = (
-            [] if self.stored[0].configurations is None else [self._joined("configurations")]
-        )
+        kept: Any = [one.configurations for one in self.stored]
+        self.kept = [] if kept[0] is None else [np.concatenate(kept)]
 
         numbers = np.arange(effort.chains, dtype=np.uint32)
         streams = [
@@ -71,9 +70,6 @@ class Batch:
         # Compile now, so that it is timed as setup.
         jax.block_until_ready(self.runner(self.chains, self.states, np.uint32(0), np.uint32(0)))
 
-    def _joined(self, name: str) -> np.ndarray:
-        return np.concatenate([getattr(record, name) for record in self.stored])
-
     def _each(self, array: np.ndarray, axis: int = 0) -> list[np.ndarray]:
         return np.split(array, len(self.stored), axis)
 
@@ -89,17 +85,11 @@ class Batch:
         if self.pending is None:
             return
         (results, count), self.pending = self.pending, None
-        rows, counters = (self.fleet.rows(each, count) for each in results)
+        each = (self._each(self.fleet.rows(one, count), 1) for one in results)
         starts = range(self.block, count, self.block)
         with np.errstate(all="ignore"):
-            for number, own in enumerate(
-                zip(self._each(rows, 1), self._each(counters, 1), strict=True)
-            ):
-                blocks = zip(
-                    np.split(own[0], starts),
-                    np.split(own[1], starts),
-                    strict=True,
-                )
+            for number, own in enumerate(zip(*each, strict=True)):
+                blocks = zip(*(np.split(one, starts) for one in own), strict=True)
                 self.tallies[number] = extended(self.tallies[number], self.layout, blocks)
 
     def finish(self, launched: Any, measured: bool, keep: bool) -> None:

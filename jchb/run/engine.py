@@ -91,12 +91,10 @@ def _jobs(
         setup = describe(sampler, meter, layout, effort)
         setup |= {"key": np.asarray(words).tolist(), "keep_every": every, **further}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
-        record = Record(
-            setup, empty_tally(effort.chains, layout), nothing, nothing if every else None
-        )
-        jobs.append(
-            Job(sampler, meter, resumed(checkpoint.path, stored, setup) if stored else record)
-        )
+        tally = empty_tally(effort.chains, layout)
+        record = Record(setup, tally, nothing, nothing if every else None)
+        record = resumed(checkpoint.path, stored, setup) if stored else record
+        jobs.append(Job(sampler, meter, record))
     return jobs
 
 
@@ -119,12 +117,11 @@ class _Runs:
         count = min(most, self.left if measured >= 0 else -measured, *(b.capacity for b in batches))
         keeping = self.every and measured >= 0
         count = min(count, self.every - measured % self.every) if keeping else count
+        keep = bool(keeping) and (measured + count) % self.every == 0
         launched = [batch.launch(self.done, count) for batch in batches]
         for batch, results in zip(batches, launched, strict=True):
             batch.add_up()
-            batch.finish(
-                results, measured >= 0, bool(keeping) and (measured + count) % self.every == 0
-            )
+            batch.finish(results, measured >= 0, keep)
         self.done += count
         if not self.left:
             for batch in batches:

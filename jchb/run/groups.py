@@ -21,10 +21,8 @@ def by_groups(model: Model, field: Array, table: Array, kept: Array) -> dict[str
         pool = pooling.pool([[take(one, row) for one in letters] for row in table])
         terms = pooling.for_sites(Model.ordered_observables, None, flat, materialised(pool))
     masks = jnp.stack([kept, ~kept, jnp.ones_like(kept)]).astype(real_dtype())
-    shares, rows = (
-        masks / masks.sum(axis=1, keepdims=True),
-        jnp.stack(materialised([*terms.values()])),
-    )
+    shares = masks / masks.sum(axis=1, keepdims=True)
+    rows = jnp.stack(materialised(list(terms.values())))
     means = jax.lax.complex(*(shares @ part.T for part in (rows.real, rows.imag)))
     sampled, drawn, whole = (dict(zip(terms, row, strict=True)) for row in means)
     sampled, drawn = model.combined(sampled), model.combined(drawn)

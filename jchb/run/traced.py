@@ -29,12 +29,7 @@ Extra = Callable[[Snapshot], Callable[[Snapshot, Info], Any]]
 
 
 def run_traced(
-    words: Array,
-    sampler: Sampler,
-    meter: Meter,
-    layout: Layout,
-    effort: Effort,
-    extra: Extra,
+    words: Array, sampler: Sampler, meter: Meter, layout: Layout, effort: Effort, extra: Extra
 ) -> tuple[Tally, Any, Array]:
     """In constant memory: the tally, an extra sum, the fields.
 
@@ -47,10 +42,8 @@ def run_traced(
     states = jax.lax.fori_loop(
         jnp.uint32(0), first, lambda t, states: chains.map(Chain.sweep, states, t)[0], states
     )
-    further, width = (
-        extra(chains.map(Chain.seen, states, first)),
-        -(-effort.sweeps // (MOST_BINS // 2)),
-    )
+    further = extra(chains.map(Chain.seen, states, first))
+    width = -(-effort.sweeps // (MOST_BINS // 2))
 
     def sweep(t: Array, carry: Any) -> Any:
         states, origin, in_bin, overall = carry

@@ -19,6 +19,11 @@ class Finding(NamedTuple):
     reason: str
 
 
+def off_by(pull: float, reason: str) -> list[Finding]:
+    """A finding if `pull`, the largest of several, is too many errors to be chance."""
+    return [Finding(pull > FAILED_PULL + 2, reason)] if pull > SUSPECT_PULL + 1 else []
+
+
 class Examiner:
     """The checks and the advice of one method.
 

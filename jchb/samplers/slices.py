@@ -217,17 +217,13 @@ def _means(
     step = size // math.gcd(size, 1 if model.domain.periodic else 4)
     measure = jax.vmap(lambda *one: collections.OrderedDict(pooling.site_observables(*one)))
     for colour, first in itertools.product(range(len(sites)), range(0, size, step)):
-        piece, pairs = (
-            operator.itemgetter(slice(first, first + step)),
-            (sites[colour], *pools[colour]),
-        )
+        piece = operator.itemgetter(slice(first, first + step))
+        pairs = sites[colour], *pools[colour]
         site, *around = (jax.lax.complex(*map(piece, pair)) for pair in pairs)
-        term = measure(site, around)
-        terms.append(
-            {n: jnp.where(piece(gaps.filled[colour]), x, 0) for n, x in term.items()}
-            if gaps
-            else term
-        )
+        term: Any = measure(site, around)
+        if gaps:
+            term = {n: jnp.where(piece(gaps.filled[colour]), x, 0) for n, x in term.items()}
+        terms.append(term)
     folded = materialised([total([term[name] for term in terms]) for name in terms[0]])
     means = (sum_ / model.volume for sum_ in sums(folded))
     return collections.OrderedDict(zip(terms[0], means, strict=True))  # JAX would sort a dict
@@ -263,10 +259,8 @@ def slices_for(plan: Plan, model: Model) -> Slices | None:
     for colour, (sites, rows) in enumerate(
         zip(np.asarray(plan.sites), np.asarray(plan.neighbours), strict=True)
     ):
-        at, others = (
-            groups[sites[: counts[colour]]],
-            np.asarray(plan.sites).ravel()[rows[:, : counts[colour]]],
-        )
+        at = groups[sites[: counts[colour]]]
+        others = np.asarray(plan.sites).ravel()[rows[:, : counts[colour]]]
         codes = (groups[others] - at + size // 2) % size * count + colours[others]
         if model.bare_means and paired:  # only their sum matters, and the one at k needs no choice
             codes[-2:] = np.where(codes[-1:] // count == size // 2, codes[:-3:-1], codes[-2:])

@@ -59,6 +59,14 @@ class SiteUpdate(Protocol):
         """Plain values that say what runs; "path" at least."""
 
 
+def located_and_drawn(
+    self: Any, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
+) -> Draw:
+    """The `__call__` of an update that has split itself in two; see `Sweep`."""
+    located = materialised(self.locate(model, component, site, neighbours))
+    return self.draw(component, site.ravel()[component], located, noise)
+
+
 @jax.jit
 def lazy_threshold(probability: Any) -> Array:
     return jnp.maximum(jnp.round(probability * 2**LAZY_BITS), 1).astype(jnp.uint32)
@@ -68,9 +76,8 @@ def count_outcomes(outcomes: Sequence[Array], updates: int) -> dict[str, Array]:
     """The fraction of each counted outcome. Each has ten bits of an integer, so one sum serves."""
     packed = total([(1 << (10 * each.ravel().astype(jnp.int32))) >> 10 for each in outcomes])
     block = min(packed.size, 512 // len(outcomes))
-    totals = (
-        jnp.pad(packed, (0, -packed.size % block)).reshape(-1, block).sum(axis=1, dtype=jnp.int32)
-    )
+    blocks = jnp.pad(packed, (0, -packed.size % block)).reshape(-1, block)
+    totals = blocks.sum(axis=1, dtype=jnp.int32)
     counts = jnp.stack([((totals >> shift) & 1023).sum() for shift in (0, 10, 20)])
     fractions = counts.astype(real_dtype()) / updates
     return {outcome.name.lower(): fractions[outcome - 1] for outcome in list(Outcome)[1:]}

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jchb._inputs import as_complex_scalar, as_count
-from jchb.analysis.effort import WARMUP
 from jchb.analysis.estimates import from_history
 from jchb.exact import log_z
 from jchb.models.hopping import Hopping
@@ -19,27 +18,16 @@ from jchb.studies.scan import scan
 
 
 def integrate_log_z(
-    key: Array,
-    make_sampler: Callable[[Any], Sampler],
-    path: Any,
-    *,
-    nodes: int = 6,
-    chains: int = 20,
-    sweeps: int = 10_000,
-    warmup: int = WARMUP,
-    **options: Any,
+    key: Array, make_sampler: Callable[[Any], Sampler], path: Any, *, nodes: int = 6, **options: Any
 ) -> Derived:
     """log Z(β) = log Z(0) − (V/2)·∫ ⟨O1⟩ dβ/β, for φ⁴ and the Gaussian model.
 
     `path` is β, or a list of corners that ends in it; straight legs run from 0 through them, with
     a Gauss rule of `nodes` points on each. The branch of the logarithm is the continuous one.
-    `options`, such as `checkpoint`, go to `scan`.
+    `options`, such as `sweeps` and `checkpoint`, go to `scan`.
     """
-    corners = [
-        0j,
-        *(complex(as_complex_scalar(beta, "path")) for beta in np.atleast_1d(path).tolist()),
-    ]
-    legs = [(a, b) for a, b in itertools.pairwise(corners) if a != b]
+    corners = [complex(as_complex_scalar(beta, "path")) for beta in np.atleast_1d(path).tolist()]
+    legs = [(a, b) for a, b in itertools.pairwise([0j, *corners]) if a != b]
     t, weights = np.polynomial.legendre.leggauss(2 * -(-as_count(nodes, "nodes", 4) // 2))
     model = make_sampler(0j).model
     if not isinstance(model, Hopping) or not legs:
@@ -47,7 +35,7 @@ def integrate_log_z(
             "integrate_log_z needs jchb.phi4 or jchb.gaussian, and a path that leaves 0"
         )
     betas = np.concatenate([(a + b) / 2 + (b - a) / 2 * t for a, b in legs])
-    runs = scan(key, make_sampler, betas, chains=chains, sweeps=sweeps, warmup=warmup, **options)
+    runs = scan(key, make_sampler, betas, **options)
     halves = np.repeat([(b - a) / 2 for a, b in legs], len(t))
     slopes = runs["O1"].history * (-model.volume / 2 * halves / betas)
     slopes = slopes.reshape(*slopes.shape[:2], len(legs), len(t))

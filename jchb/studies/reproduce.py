@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jchb._inputs import as_choice, as_count
@@ -54,17 +55,10 @@ def _entry(row: Row, group: str, result: Result) -> dict[str, Any]:
         # Control variates would pass the two branches' bias in I1 on to O1 and O2.
         ours = result.plain[name] if group == "two-branches" else result[name]
         gap = ours.mean - mean
-        pull = [
-            gap.real / math.hypot(ours.error.real, error.real),
-            gap.imag / math.hypot(ours.error.imag, error.imag),
-        ]
+        pull = [at(gap) / math.hypot(at(ours.error), at(error)) for at in (np.real, np.imag)]
+        found = {"mean": pair(ours.mean), "error": pair(ours.error)}
         published = {"mean": pair(mean), "error": pair(error)}
-        observables[name] = {
-            "mean": pair(ours.mean),
-            "error": pair(ours.error),
-            "published": published,
-            "pull": pull,
-        }
+        observables[name] = found | {"published": published, "pull": pull}
     return {
         "row": row.method,
         "method": group,
@@ -129,7 +123,7 @@ def as_text(summary: dict[str, Any]) -> str:
         box = f", L = {entry['L']}, K = {entry['K']}" if entry["L"] else ""
         cut = f", {entry['removed_batches']} batches removed" if entry["row"] == "CHB**" else ""
         titles[len(lines)] = (
-            f"\n{'×'.join(map(str, entry['shape']))}, β = {entry['beta'][1]}i: the paper's "
+            f"\n{report.shape_text(entry['shape'])}, β = {entry['beta'][1]}i: the paper's "
             f"{entry['row']}{box} against {entry['method']}, {entry['sweeps']:,} sweeps{cut}: "
             f"{entry['verdict']}\n"
         )

@@ -36,9 +36,8 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home
             cache_folder().mkdir(parents=True, exist_ok=True)
             write_arrays(cache_folder() / filename, table)
-            for old in sorted(cache_folder().glob("table-*.npz"), key=os.path.getmtime)[
-                :-_MOST_ON_DISK
-            ]:
+            tables = sorted(cache_folder().glob("table-*.npz"), key=os.path.getmtime)
+            for old in tables[:-_MOST_ON_DISK]:
                 old.unlink()
     _recent[name] = table
     if len(_recent) > _MOST_IN_MEMORY:

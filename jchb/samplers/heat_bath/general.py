@@ -32,7 +32,7 @@ def _mean_over_trials(model: Model, shape: Profile, trial: Callable[..., Array])
     """
 
     def one(here: Model, component: Array, *at: Any) -> Array:
-        lower, upper = shape.lower.ravel()[component], shape.upper.ravel()[component]
+        lower, upper = shape.ends(component)
         x = (upper + lower) / 2 + (upper - lower) * jnp.linspace(-1, 1, 384) + 0j
         weight = Conditional(here, component, *at)
         weights = weight.weights(x) / weight.weights(x).sum()

@@ -24,7 +24,7 @@ from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
 from jchb.samplers.heat_bath.cache import cells_of
 from jchb.samplers.heat_bath.checks import HARMONIC
 from jchb.samplers.neighbours import parts
-from jchb.samplers.sweep import Draw, Noise, Outcome
+from jchb.samplers.sweep import Draw, Noise, Outcome, located_and_drawn
 
 STEP = np.pi / 24  # of Re t and Im t; the bias of rounding to it goes as its fourth power
 LOWEST, ROWS, COLUMNS = -4.0, 54, 14  # Re t from LOWEST; Im t from 0, past π/2 for the dither
@@ -76,22 +76,15 @@ def _lifted(amplitude: Array, choice: Array) -> Array:
 @pytree
 class HarmonicUpdate:
     cells: Cells
-
-    def __call__(
-        self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
-    ) -> Draw:
-        amplitudes = materialised(self.locate(model, component, site, neighbours))
-        return self.draw(component, site, amplitudes, noise)
+    __call__ = located_and_drawn
 
     def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:
         return [parts(one) for one in model.amplitudes(component, site, neighbours)]
 
     def draw(self, component: int, old: Array, amplitudes: Any, noise: Noise) -> Draw:
         # The low bits of the word hardly affect which atom is drawn.
-        choices, values = (
-            (noise.word % 5, noise.word // 5 % 5),
-            starmap(jax.lax.complex, amplitudes),
-        )
+        choices = noise.word % 5, noise.word // 5 % 5
+        values = starmap(jax.lax.complex, amplitudes)
         a, b = (materialised(log(one)) for one in materialised(list(map(_lifted, values, choices))))
         turns = jnp.pi * jnp.round((a + b).imag / (2 * jnp.pi))
         t, s = (jax.lax.complex(z.real / 2, z.imag / 2 - turns) for z in (a + b, a - b))

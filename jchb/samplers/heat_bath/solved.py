@@ -121,11 +121,8 @@ def _newton(
     weights: list[Array], moments: list[Any], atoms: list[Array]
 ) -> tuple[list[Array], Array]:
     """One step. The Jacobian is a Vandermonde matrix, which Björck and Pereyra's method inverts."""
-    count, terms, steps = (
-        len(atoms),
-        [scaled(z, w) for z, w in zip(atoms, weights, strict=True)],
-        [],
-    )
+    terms = [scaled(z, w) for z, w in zip(atoms, weights, strict=True)]
+    count, steps = len(atoms), []
     for n, moment in enumerate(moments, 1):
         steps.append(scaled(moment - total(terms), 1 / n))
         terms = list(map(jnp.multiply, terms, atoms))
@@ -286,7 +283,7 @@ def solved_update(model: Model, shape: Profile, *, order: int) -> SolvedUpdate:
     model = jax.lax.stop_gradient(model)
 
     def rule(component: Array) -> Rule:
-        lower, upper = shape.lower.ravel()[component], shape.upper.ravel()[component]
+        lower, upper = shape.ends(component)
         x = (upper + lower) / 2 + (upper - lower) * jnp.linspace(-1, 1, 512)
         plain = -model.isolated(component)(x).real
 

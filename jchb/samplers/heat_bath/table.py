@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import materialised, on_device, on_host, pytree, static
+from jchb._arrays import on_device, on_host, pytree, static
 from jchb._inputs import as_positive
 from jchb._limits import host_bytes, require_memory
 from jchb._text import warn
@@ -22,7 +22,7 @@ from jchb.samplers.heat_bath import alias, fillings
 from jchb.samplers.heat_bath.alias import Arrays, Cells, Memo
 from jchb.samplers.heat_bath.cache import cells_of, once
 from jchb.samplers.heat_bath.fillings import Filling, Potential
-from jchb.samplers.sweep import Draw, Noise
+from jchb.samplers.sweep import Draw, Noise, located_and_drawn
 
 # In units of 1/σ, where σ is the width of exp(−V): 0.19, 13.5 and 7.4 for φ⁴ + φ².
 STEP, EXTENT = 0.09, (6.5, 3.6)
@@ -37,12 +37,7 @@ class TableUpdate:
     filling: str = static()
     kept: float = static()
     advice: ClassVar = {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
-
-    def __call__(
-        self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
-    ) -> Draw:
-        position = materialised(self.locate(model, component, site, neighbours))
-        return self.draw(component, site.ravel()[component], position, noise)
+    __call__ = located_and_drawn
 
     def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:
         """Where b lies in the table."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jchb.samplers.checks import COMPARE, FAILED_PULL, SUSPECT_PULL, Examiner, Finding
+from jchb.samplers.checks import COMPARE, FAILED_PULL, Examiner, Finding, off_by
 from jchb.samplers.langevin.records import CUTOFFS, DRIFT_EDGES
 
 _DOUBT = f"Complex Langevin is not to be trusted here without a check. {COMPARE}"
@@ -64,9 +64,8 @@ def drift_exponent(counts: np.ndarray) -> float:
         return math.inf
     # In logarithmic bins a power law is a geometric distribution.
     excess = np.average(np.arange(len(counts) - first), weights=counts[first:])
-    return (
-        math.log1p(1 / excess) / math.log(DRIFT_EDGES[1] / DRIFT_EDGES[0]) if excess else math.inf
-    )
+    width = math.log(DRIFT_EDGES[1] / DRIFT_EDGES[0])
+    return math.log1p(1 / excess) / width if excess else math.inf
 
 
 def _drift(evidence: Any) -> Iterator[Finding]:
@@ -93,8 +92,7 @@ def _boundary(evidence: Any) -> Iterator[Finding]:
 
 def _cycle(evidence: Any) -> Iterator[Finding]:
     pull = evidence.check_pulls("cycle").max()
-    if pull > SUSPECT_PULL + 1:
-        yield Finding(pull > FAILED_PULL + 2, (
-            f"A site's averages differ by {pull:.1f} errors from its integral over the real axis: "
-            f"the process has settled on another contour, or the step is too large. {_DOUBT}"
-        ))  # fmt: skip
+    yield from off_by(pull, (
+        f"A site's averages differ by {pull:.1f} errors from its integral over the real axis: "
+        f"the process has settled on another contour, or the step is too large. {_DOUBT}"
+    ))  # fmt: skip

@@ -109,9 +109,8 @@ class Langevin:
             "boundary": records.boundary_terms(model, field, table, self.profile),
             "cycle": records.cycle_residuals(model, field, self.table, self.profile, word),
         }
-        return LangevinState(self.model.turned(field), offset), Info(
-            unit_weight(), counters, checks
-        )
+        state = LangevinState(self.model.turned(field), offset)
+        return state, Info(unit_weight(), counters, checks)
 
     def settings(self) -> dict[str, Any]:
         numbers = {"step": float(f"{self.step_size:.6g}"), "span": float(f"{self.span:.6g}")}
@@ -126,7 +125,6 @@ def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
     """
     model, peak = jax.lax.stop_gradient(model), shape.peak + 0j
     steps = np.array([-1.5, -0.5, 0, 0.5, 1.5])[:, None] + [-0.2, 0, 0.2]
-    units = np.eye(model.width).reshape(model.width, *model.components)
 
     def largest(model: Model, site: Array) -> Array:
         def one(here: Model, unit: Array) -> Array:
@@ -137,7 +135,7 @@ def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
             fourth = jnp.mean(abs(jnp.diff(bends, 2))) / (0.2 * width) ** 2
             return jnp.stack([jnp.maximum(width**-2, abs(bends[2, 1])), fourth])
 
-        found = over_places(model, lambda here: jax.vmap(lambda unit: one(here, unit))(units))
+        found = over_places(model, lambda here: jax.vmap(lambda unit: one(here, unit))(model.axes))
         return found.max(axis=(0, 1))
 
     centres = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jchb.samplers.checks import DRAWN, FAILED_PULL, SUSPECT_PULL, Examiner, Finding
+from jchb.samplers.checks import DRAWN, Examiner, Finding, off_by
 
 OVERSHOOT, TAIL, PARTS = "norm overshoot", "norm tail", "partial phases"
 _MOST_OVERSHOOT = 1.0  # Σ(log |Z|/R)² over the sites where R is too small
@@ -88,9 +88,8 @@ class IntegratedExaminer(ReweightingExaminer):
                 f"{ratio:.2g} errors. The field goes far beyond a single site's range: use plain "
                 "reweighting, or another method."
             ))  # fmt: skip
-        clear = DRAWN in evidence.checks and not (evidence.replaced or evidence.met.unchecked)
-        if clear and (pull := evidence.check_pulls(DRAWN).max()) > SUSPECT_PULL + 1:
-            yield Finding(pull > FAILED_PULL + 2, (
+        if DRAWN in evidence.checks and not (evidence.replaced or evidence.met.unchecked):
+            yield from off_by(pull := evidence.check_pulls(DRAWN).max(), (
                 f"The draws of the integrated sites miss their conditionals, by {pull:.1f} errors "
                 "in a residual. Use plain reweighting, or another method."
             ))  # fmt: skip

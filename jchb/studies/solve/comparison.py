@@ -8,12 +8,13 @@ import numpy as np
 
 from jchb import exact
 from jchb._arrays import by_precision, rounding
-from jchb.analysis.attempts import APART, Attempt, Values, distance
+from jchb.analysis.attempts import Attempt, Values, distance
 from jchb.analysis.estimates import complex_with_error
 from jchb.analysis.record import pair
+from jchb.analysis.report import shape_text
 from jchb.models.base import Model
 from jchb.models.resizing import smaller
-from jchb.samplers.checks import FAILED_PULL, Finding
+from jchb.samplers.checks import Finding, off_by
 from jchb.studies.solve.methods import PLAIN
 from jchb.studies.solve.pilots import Bench, Pilot
 
@@ -31,12 +32,10 @@ class Reference(NamedTuple):
     def judge(self, pilot: Pilot, where: str = "") -> tuple[Finding | None, str]:
         """A finding if they disagree, and the comparison in words."""
         pull, name = distance(pilot.values, self.values, rounding())
-        if pull <= APART:
-            return None, f"agrees with {self.source}{where}, within {pull:.1f} errors"
         words = f"{name} is {pull:.1f} errors from its value by {self.source}{where}"
-        return Finding(
-            pull > FAILED_PULL + 2, f"In a pilot run, {words}, which has no bias."
-        ), words
+        if found := off_by(pull, f"In a pilot run, {words}, which has no bias."):
+            return found[0], words
+        return None, f"agrees with {self.source}{where}, within {pull:.1f} errors"
 
 
 def _quick(model: Any) -> bool:
@@ -97,15 +96,13 @@ class Smaller:
         """Where the verdict doubts the method on the smaller lattice, that says nothing here."""
         if self.model is None:
             return None, "not compared: no unbiased method works here, and the size is fixed"
-        where = " on " + ("×".join(map(str, self.model.shape)) or "one site")
+        where = f" on {shape_text(self.model.shape)}"
         if self.reference is None:
             return None, f"not compared: no unbiased method works here, or{where}"
         there = self.bench.pilot(pilot.method, self.model, None, self.seconds)
         finding, words = self.reference.judge(there, where)
         if there.result.verdict != "ok" and (finding or there.doubts):
-            finding, words = (
-                None,
-                f"not compared: no unbiased method works here, and{where} this one is doubted",
-            )
+            finding = None
+            words = f"not compared: no unbiased method works here, and{where} this one is doubted"
         self.attempts.append(there.attempt(words))
         return finding, words

@@ -14,6 +14,7 @@ from jchb._random import threefry
 from jchb.analysis import verdict
 from jchb.analysis.attempts import Attempt, Values
 from jchb.analysis.effort import WARMUP, Effort
+from jchb.analysis.estimates import worst_part
 from jchb.analysis.evidence import Evidence
 from jchb.analysis.record import Record
 from jchb.analysis.result import Result
@@ -79,7 +80,7 @@ class Pilot:
 
     def error(self, wanted: Mapping[str, float]) -> float:
         """The worst in units of the wanted ones; with none, the geometric mean."""
-        each = {n: np.max([np.real(e), np.imag(e)]) for n, (_, e) in self.values.items()}
+        each = {n: worst_part(e) for n, (_, e) in self.values.items()}
         if wanted:
             found = np.max([each[name] / size for name, size in wanted.items()])
         else:
@@ -164,10 +165,8 @@ class Bench:
     ) -> tuple[Record, float]:
         self.runs += 1
         words = np.stack(threefry(self.words, _STREAM, self.runs))
-        effort, steering = (
-            Effort(self.chains, MOST_SWEEPS, warmup, "mixed"),
-            engine.Steering(seconds, quiet=True),
-        )
+        effort = Effort(self.chains, MOST_SWEEPS, warmup, "mixed")
+        steering = engine.Steering(seconds, quiet=True)
         record = self.run(sampler, words, effort, observables, steering=steering)
         if record.interrupted:
             raise KeyboardInterrupt

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jchb._arrays import is_traced, standard, without_mesh
@@ -15,6 +14,7 @@ from jchb._progress import shown
 from jchb._random import key_words
 from jchb._text import warn
 from jchb.analysis.effort import Effort
+from jchb.analysis.estimates import worst_part
 from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.models.base import Model, checked_model
@@ -91,18 +91,12 @@ def _last_word(search: Search, ran: Pilot) -> Result:
     return Result(dataclasses.replace(ran.record, setup=ran.record.setup | {"solve": about}))
 
 
-def _missing(result: Result, wanted: Mapping[str, float]) -> float:
-    """By what factor the worst error is too large."""
-    errors = ((result[name].error, size) for name, size in wanted.items())
-    return max((float(np.max([np.real(e), np.imag(e)])) / size for e, size in errors), default=0)
-
-
 def _finish(run: Callable[..., Record], effort: Effort, clock: Clock, wanted: Any) -> Result:
     """The planned run. If its errors then fall short, it goes on: its means are never looked at."""
     record = run(effort, None)
     while True:
         result = Result(record)
-        missing = _missing(result, wanted)
+        missing = max((worst_part(result[n].error) / size for n, size in wanted.items()), default=0)
         short = bool(wanted) and only_too_short(result)
         if record.interrupted or clock.left < 0.02 * clock.seconds or not (missing > 1 or short):
             return result
@@ -153,8 +147,9 @@ def solve(
         "checkpoint_seconds": as_positive(checkpoint_seconds, "checkpoint_seconds"),
     }
     chains, shown_seconds = _chains(model, devices), 0
-    engine.require_room(model, Effort(chains, MOST_SWEEPS, 0, "mixed"), Fleet(chains, devices))
-    stored = _stored(checkpoint, Fleet(chains, devices))
+    fleet = Fleet(chains, devices)
+    engine.require_room(model, Effort(chains, MOST_SWEEPS, 0, "mixed"), fleet)
+    stored = _stored(checkpoint, fleet)
     with shown(progress, 0, math.ceil(clock.seconds), "seconds") as advance:
 
         def tick(_sweeps: int) -> None:
@@ -182,7 +177,7 @@ def solve(
                 return result
             if again[0].grade:
                 return _last_word(search, search.pilots[pilot.method.name])
-            _vacate(checkpoint, Fleet(chains, devices))
+            _vacate(checkpoint, fleet)
             return planned(*again)
 
         try:
