@@ -207,13 +207,8 @@ def scan(
     if exact is not None:
         ordered = values[np.argsort(along(values))]
         fine = np.interp(np.linspace(0, len(values) - 1, 60), np.arange(len(values)), ordered)
-        ax.plot(
-            along(fine),
-            [pick(complex(exact(beta))) for beta in fine],
-            "k",
-            linewidth=1,
-            label="exact",
-        )
+        curve = [pick(complex(exact(beta))) for beta in fine]
+        ax.plot(along(fine), curve, "k", linewidth=1, label="exact")
     for verdict, style in {"ok": "C0o", "suspect": "C1s", "failed": "C3X"}.items():
         chosen = np.array(runs.verdicts) == verdict
         if chosen.any():
@@ -244,13 +239,8 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     )
 
     def visited(field: jax.Array) -> jax.Array:
-        return model.at_sites(
-            lambda here, site, around: anchored(here, strength).source(
-                component, site, [*around, site]
-            ),
-            field,
-            None,
-        )
+        straight = model.straightened(field)
+        return tied.at_sites(lambda here, *at: here.source(component, *at), straight, None)
 
     b = np.ravel(jax.vmap(visited)(jnp.asarray(fields[-max(400_000 // model.volume, 1) :])))
     b = b[np.isfinite(b)]
@@ -263,28 +253,13 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     weights = conditionals(x, potential(x), plane.ravel())
     phase = (abs(weights.sum(axis=1)) / abs(weights).sum(axis=1)).reshape(plane.shape)
     ax = _axes(ax, "Re b", "Im b")
-    image = ax.pcolormesh(
-        axis,
-        axis,
-        np.log10(phase + 1e-16),
-        cmap="gray",
-        vmin=-4,
-        vmax=0,
-        shading="gouraud",
-        rasterized=True,
-    )
+    shades = {"cmap": "gray", "vmin": -4, "vmax": 0, "shading": "gouraud", "rasterized": True}
+    image = ax.pcolormesh(axis, axis, np.log10(phase + 1e-16), **shades)
     ax.figure.colorbar(image, ax=ax, label="log₁₀ |average phase of the conditional|")
     ax.plot(b.real, b.imag, ".", color="C0", markersize=1, alpha=0.4, rasterized=True)
     zeros = norm_zeros(x, potential(x), plane.ravel()[phase.ravel() > 1e-10], axis[1] - axis[0])
-    ax.plot(
-        zeros.real,
-        zeros.imag,
-        "x",
-        color="C3",
-        markersize=9,
-        markeredgewidth=2,
-        label="zeros of the norm",
-    )
+    crosses = {"color": "C3", "markersize": 9, "markeredgewidth": 2}
+    ax.plot(zeros.real, zeros.imag, "x", **crosses, label="zeros of the norm")
     ax.set(xlim=(-half, half), ylim=(-half, half), aspect="equal")
     ax.legend(loc="lower left")
     return ax

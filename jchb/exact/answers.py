@@ -49,10 +49,8 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
     else:
         most = 0
         if model.volume <= network.MOST_SITES:
-            most = int(
-                network.elimination_order(model.shape, model.offsets).most_nodes()
-                ** (1 / model.width)
-            )
+            order = network.elimination_order(model.shape, model.offsets)
+            most = int(order.most_nodes() ** (1 / model.width))
         wanted, even = 16, False
     count = min(wanted, most) if nodes is None else as_count(nodes, "nodes", 4)
     if most < _LEAST_NODES:
@@ -122,9 +120,8 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
         return derivative(lambda t: log_sum(model, change(t)))(jnp.zeros(())) / model.volume
 
     def scaled(t: Array) -> Factors:
-        return Factors(
-            x, factors.site + t * factors.potential, factors.links * (1 + t), factors.potential
-        )
+        site = factors.site + t * factors.potential
+        return factors._replace(site=site, links=factors.links * (1 + t))
 
     found = {"action": -per_site(scaled)}
     for name, coupling in model.slopes_of_log_z.items():

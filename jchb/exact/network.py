@@ -32,8 +32,9 @@ class Order(NamedTuple):
 @functools.cache
 def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
     """The best of many greedy orders, each taking a site with few remaining neighbours next."""
-    table, rng, best = neighbour_table(shape, offsets), random.Random(0), None
-    for _ in range(60):
+    table, rng = neighbour_table(shape, offsets), random.Random(0)
+
+    def greedy() -> tuple[float, Order]:
         graph = {site: set(row.tolist()) - {site} for site, row in enumerate(table.T)}
         sites, ranks = [], []
         while graph:
@@ -43,11 +44,9 @@ def elimination_order(shape: Shape, offsets: tuple[Offset, ...]) -> Order:
                 graph[other] = (graph[other] | around) - {site, other}
             sites.append(site)
             ranks.append(len(around) + 1)
-        cost = sum(10.0**rank for rank in ranks)
-        if best is None or cost < best[0]:
-            best = cost, Order(tuple(sites), max(ranks))
-    assert best is not None
-    return best[1]
+        return sum(10.0**rank for rank in ranks), Order(tuple(sites), max(ranks))
+
+    return min((greedy() for _ in range(60)), key=lambda found: found[0])[1]
 
 
 def log_contraction(model: Model, factors: Factors, extra: Array) -> Array:

@@ -310,9 +310,7 @@ class Model:
 
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         """The b of a "linear" conditional V(x) + b·x, with V′(0) = 0."""
-        return derivative(self.restricted(component, site, neighbours))(
-            jnp.zeros((), complex_dtype())
-        )
+        return derivative(self.restricted(component, site, neighbours))(as_complex(0))
 
     def amplitudes(
         self, component: int, site: Array, neighbours: Neighbours

@@ -51,10 +51,8 @@ class Representation:
     def strip(self) -> tuple[Array, Array]:
         """The least and the greatest Im z of the support, for each variable."""
         heights, used = self.points.imag.T, jnp.broadcast_to(self.weights > 0, self.points.T.shape)
-        return (
-            jnp.min(heights, axis=-1, where=used, initial=jnp.inf),
-            jnp.max(heights, axis=-1, where=used, initial=-jnp.inf),
-        )
+        lower = jnp.min(heights, axis=-1, where=used, initial=jnp.inf)
+        return lower, jnp.max(heights, axis=-1, where=used, initial=-jnp.inf)
 
     @property
     def width(self) -> Array:

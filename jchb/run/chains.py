@@ -29,9 +29,8 @@ class Chain:
 
     @property
     def stepper(self) -> Stepper:
-        return (
-            self.sampler.stepper() if declared(self.sampler, "stepper") else Stepper(self.sampler)
-        )
+        own = declared(self.sampler, "stepper")
+        return own() if own else Stepper(self.sampler)
 
     def start(self, hot: Array) -> Any:
         key = child_key(self.words, _START)

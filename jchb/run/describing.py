@@ -78,9 +78,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "wrt": meter.label,
         "chains": effort.chains,
         "warmup": effort.warmup,
-        "start": effort.start
-        if effort.fields is None
-        else starts.described(effort.fields, sampler),
+        "start": starts.described(effort, sampler),
         "precision": real_dtype().name,
     }
 

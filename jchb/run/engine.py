@@ -24,7 +24,7 @@ from jchb.run.batches import Job, batched
 from jchb.run.checkpoints import Checkpoint, resumed
 from jchb.run.describing import describe, with_findings, with_truncation
 from jchb.run.devices import Fleet
-from jchb.run.meter import Meter, meters_for
+from jchb.run.meter import Meter, Slopes, meters_for
 from jchb.samplers.base import Sampler, declared
 
 
@@ -147,7 +147,9 @@ def run(
     samplers: list[Sampler],
     keys: Sequence[Any],
     effort: Effort,
-    *measuring: Any,
+    observables: Any = None,
+    *,
+    slopes: Slopes | None = None,
     values: np.ndarray | None = None,
     keep_every: int | None = None,
     checkpoint: Any = None,
@@ -158,8 +160,7 @@ def run(
 ) -> list[Record]:
     """A record for each sampler, run with the words of its own key. `values` are those of a scan.
 
-    `measuring` are the further arguments of `meters_for`. `progress` is as for `sample`, or a
-    function that is told of the sweeps as they are made.
+    `progress` is as for `sample`, or a function that is told of the sweeps as they are made.
     """
     began = time.perf_counter()
     if is_traced((keys, samplers)):
@@ -177,7 +178,7 @@ def run(
         with signals.preemptible():
             file = stack.enter_context(Checkpoint(checkpoint, values, fleet))
             file.stored = [steering.earlier] if steering.earlier else file.stored
-            meters = jax.device_get(meters_for(samplers, *measuring))
+            meters = jax.device_get(meters_for(samplers, observables, slopes))
             jobs = _jobs(samplers, meters, keys, effort, every, file, steering.setup)
             if (held := jobs[0].record.tally.sweeps) > effort.sweeps:
                 warn(f"{file.path} already holds {held} sweeps; all are used")

@@ -22,6 +22,8 @@ from jchb.samplers.base import Info, Sampler, Snapshot
 from jchb.samplers.checks import DRAWN
 from jchb.samplers.schedules import neighbour_table
 
+Slopes = tuple[int, str, Mapping[str, Any]]  # the order, the variable, and each coupling's rate
+
 
 def _packed(values: Mapping[str, Any], dtype: np.dtype) -> Array:
     return jnp.concatenate(
@@ -128,10 +130,11 @@ class Meter:
 
 
 def meters_for(
-    samplers: Sequence[Sampler], observables: Any, order: int = 0, label: str = "", rates: Any = ()
+    samplers: Sequence[Sampler], observables: Any, slopes: Slopes | None = None
 ) -> list[Meter]:
     """A meter for each sampler. Those of like models share their table and their functions."""
-    slopes: Any = order, label, tuple(rates), working(tuple(rates[name] for name in rates))
+    order, label, rates = slopes or (0, "", {})
+    varied = order, label, tuple(rates), working(tuple(rates.values()))
     made: dict[Any, Meter] = {}
     meters = []
     for sampler in samplers:
@@ -140,7 +143,7 @@ def meters_for(
         kind = type(model), model.field_shape, model.offsets, model.domain, own
         if kind not in made:
             extras = frozen_observables(model, observables)
-            made[kind] = Meter(neighbour_table(model), None, extras, *slopes)
+            made[kind] = Meter(neighbour_table(model), None, extras, *varied)
         if hasattr(sampler, "require_measurable"):
             sampler.require_measurable(made[kind].extras)
         own_parts: Any = {

@@ -59,14 +59,12 @@ def sample(
     if derivatives and np.ndim(sampler.model.coupling(wrt)):
         raise ValueError(f"{wrt} is an array: differentiate jchb.expectation for its gradient")
 
-    slopes = (derivatives, wrt, {wrt: 1.0}) if derivatives else ()
-
     (record,) = engine.run(
         [sampler],
         [key_words(key)],
         effort,
         observables,
-        *slopes,
+        slopes=(derivatives, wrt, {wrt: 1.0}) if derivatives else None,
         keep_every=keep_every,
         checkpoint=checkpoint,
         checkpoint_seconds=checkpoint_seconds,

@@ -52,8 +52,10 @@ def checked_fields(effort: Effort, model: Model) -> np.ndarray:
     return np.broadcast_to(given, each)
 
 
-def described(fields: np.ndarray, sampler: Any) -> dict[str, Any]:
+def described(effort: Effort, sampler: Any) -> Any:
     """For the verdict, and to know the run again."""
+    if (fields := effort.fields) is None:
+        return effort.start
     digests = [hashlib.sha256(np.asarray(field + 0).tobytes()).digest() for field in fields]
     wells = getattr(getattr(sampler, "profile", None), "wells", None)
     return {

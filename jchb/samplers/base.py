@@ -70,7 +70,7 @@ class Snapshot(NamedTuple):
         @jax.jit
         def at(field: Array) -> Any:
             found = function(self._replace(field=field, others=None))
-            return jax.tree.map(lambda leaf: as_complex(leaf), found)
+            return jax.tree.map(as_complex, found)
 
         def add(number: Array, carry: Any) -> Any:
             found = at(fields[number])

@@ -31,6 +31,7 @@ class Examiner:
     that wraps the method and passes its records on. `evidence` is an `analysis.Evidence`.
     """
 
+    marks: tuple[str, ...]  # scalar entries of `Info.counters`, any of which tells its runs
     residual_advice: str  # for when the Schwinger-Dyson equations are violated
     judged: tuple[str, ...] = ()  # the entries of `Info.checks` that `findings` sees to
     vanishing: tuple[str, ...] = ()  # those of them that `expectation` tests against zero
@@ -38,11 +39,9 @@ class Examiner:
     # The heat bath's atoms can be real too, but they match only the low moments.
     samples_axis = feels_jumps = False
 
-    def recognises(
-        self, counters: Mapping[str, tuple[int, ...]], checks: Mapping[str, Any]
-    ) -> bool:
+    def recognises(self, counters: Mapping[str, Any], checks: Mapping[str, Any]) -> bool:
         """From the shapes of what a sweep reports, by name."""
-        raise NotImplementedError
+        return any(counters.get(name) == () for name in self.marks)
 
     def breakdown(self, evidence: Any) -> Finding | None:
         """Why the chains are broken, if the method knows better than the general check."""

@@ -105,16 +105,13 @@ class Cooled:
 
 
 class CoolingExaminer(Examiner):
+    marks = ("cooled",)
     residual_advice = "Compare with a run without cooling."
-
-    def recognises(self, counters: Any, checks: Any) -> bool:
-        return counters.get("cooled") == ()
 
     def notes(self, evidence: Any) -> list[str]:
         names = ", ".join(evidence.record.setup["sampler"].get("averaged", ()))
-        return [
-            "cooled" + f"; not invariant, and so averaged over the symmetry: {names}" * bool(names)
-        ]
+        averaged = f"; not invariant, and so averaged over the symmetry: {names}"
+        return ["cooled" + averaged * bool(names)]
 
 
 @standard()

@@ -67,22 +67,20 @@ class Plan:
     slots: Array  # (volume,): the slot of each site
 
 
-def require_room(model: Model) -> None:
+def _table(model: Model) -> np.ndarray:
     needed = math.prod(model.shape) * (24 * len(model.offsets) + 64 * model.width)
     require_memory(needed, f"a lattice of shape {model.shape}", "Use a smaller one.")
+    return lattice.neighbour_table(model.shape, model.offsets)
 
 
 def neighbour_table(model: Model) -> Array:
-    require_room(model)
-    return on_device(lattice.neighbour_table(model.shape, model.offsets))  # type: ignore[return-value]
+    return on_device(_table(model))  # type: ignore[return-value]
 
 
 def lay_out(schedule: Schedule, model: Model) -> Plan:
     if not isinstance(schedule, Schedule):
         raise TypeError(f"expected a schedule, such as jchb.samplers.coloured(), not {schedule!r}")
-    require_room(model)
-    table = lattice.neighbour_table(model.shape, model.offsets)
-    stages = np.asarray(schedule.stages(model.shape, model.offsets))
+    table, stages = _table(model), np.asarray(schedule.stages(model.shape, model.offsets))
     if stages.shape != model.shape or any(
         (stages.flat[row] == stages.ravel()).any() for row in table
     ):
@@ -94,10 +92,8 @@ def lay_out(schedule: Schedule, model: Model) -> Plan:
     stages, counts = np.unique(stages.ravel(), return_inverse=True, return_counts=True)[1:]
     order, size = np.argsort(stages, kind="stable"), counts.max()
     slots = np.empty(model.volume, np.int32)
-    slots[order] = (
-        np.arange(model.volume)
-        + (size * np.arange(len(counts)) - counts.cumsum() + counts)[stages[order]]
-    )
+    padding = size * np.arange(len(counts)) - counts.cumsum() + counts  # before each stage
+    slots[order] = np.arange(model.volume) + padding[stages[order]]
     sites = np.zeros((len(counts), size), np.int32)
     sites.flat[slots] = np.arange(model.volume)
     arrays: Any = sites, slots[table[:, sites]].transpose(1, 0, 2), counts.astype(np.int32), slots

@@ -92,8 +92,8 @@ def fit(
         """A run, and the observable's slope: NaN if the sampler broke down."""
         sampler, rates = checked_sampler(make_sampler(beta)), _rates(make_sampler, beta)
 
-        options = {"devices": devices, "progress": advance}
-        (record,) = engine.run([sampler], [key_words(key)], effort, None, 1, "β", rates, **options)
+        options = {"slopes": (1, "β", rates), "devices": devices, "progress": advance}
+        (record,) = engine.run([sampler], [key_words(key)], effort, **options)
         sound = soundness.inspect(sampler.model, record.layout, record.tally, record.fields).sound
         result = Result(record)
         return result, result.derivative(observable).mean if sound else complex(np.nan)

@@ -67,12 +67,11 @@ def alias_table(points: np.ndarray, weights: np.ndarray, softened: np.ndarray) -
         mass[each, heavy] -= 1 - mass[each, filled]
     cuts = np.round((np.arange(slots)[None, :] + np.clip(mass, 0, 1)) * _slot_width(slots))
     atoms = np.stack([points, np.take_along_axis(points, partner, axis=1)], axis=-1)
+    outcomes = np.where(empty, Outcome.UNREPRESENTABLE, softened * Outcome.SOFTENED)
     return {
         "cuts": np.minimum(cuts, 2**32 - 1).astype(np.uint32),
         "atoms": np.where(empty[:, None, None], 0, atoms),
-        "outcomes": np.where(empty, Outcome.UNREPRESENTABLE, softened * Outcome.SOFTENED).astype(
-            np.int32
-        ),
+        "outcomes": outcomes.astype(np.int32),
     }
 
 

@@ -31,10 +31,8 @@ _POLES = (
 
 
 class HeatBathExaminer(Examiner):
+    marks = "outside", "unrepresentable", "softened"
     residual_advice = "Try a lazier schedule, a weaker coupling, or a longer warm-up."
-
-    def recognises(self, counters: Mapping[str, Any], checks: Mapping[str, Any]) -> bool:
-        return any(counters.get(name) == () for name in ("outside", "unrepresentable", "softened"))
 
     def summary(self, fractions: Mapping[str, Any]) -> dict[str, Any]:
         skipped = fractions.get("outside", 0.0) + fractions.get("unrepresentable", 0.0)

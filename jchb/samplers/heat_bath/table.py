@@ -71,10 +71,7 @@ class TableUpdate:
         """Points and signed weights that give the table's error for a function of one variable."""
         rows, columns = self.cells[component].grid
         points, weights = self.cells[component].distribution((rows // 2, columns // 2))
-        function = on_site_potential(model, component)
-        assert function is not None
-        x = np.linspace(*_support(function, 0.0), 96)
-        exact = fillings.conditionals(x, function(x), np.zeros(1))[0]
+        x, exact = _weight(on_site_potential(model, component), 96)
         exact /= exact.sum()
         if self.kept:  # one update of a site that has the exact distribution
             points, weights = np.add.outer(points, self.kept * x), np.outer(weights, exact)
@@ -122,15 +119,19 @@ def _support(function: Callable[[Any], np.ndarray], tilt: float) -> tuple[float,
         return float(lower), float(upper)
 
 
+def _weight(function: Any, points: int) -> tuple[np.ndarray, np.ndarray]:
+    x = np.linspace(*_support(function, 0.0), points)
+    return x, fillings.conditionals(x, function(x), np.zeros(1))[0]
+
+
 def _rounded(value: float) -> float:
     """Three digits, so that rounding noise in V cannot change a table's layout or its name."""
     return float(f"{value:.3g}")
 
 
 def deviation_of(function: Callable[[Any], np.ndarray]) -> float:
-    x = np.linspace(*_support(function, 0.0), 1025)
-    size = abs(fillings.conditionals(x, function(x), np.zeros(1))[0])
-    size /= size.sum()
+    x, weight = _weight(function, 1025)
+    size = abs(weight) / abs(weight).sum()
     return _rounded(np.sqrt(size @ (x - size @ x) ** 2))
 
 

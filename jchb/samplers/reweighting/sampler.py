@@ -79,12 +79,8 @@ class Reweighting:
         exponent = jax.lax.complex(jnp.zeros_like(action.imag), -action.imag)
         if self.auxiliary is not None:
             exponent += (sampled.action(field, self.table) - action).real - self.auxiliary.offset
-        counters = {
-            "accepted": jnp.mean(
-                abs(field - state.field) > 8 * rounding() * abs(field), dtype=real_dtype()
-            ),
-            "modulus": jnp.exp(exponent.real),
-        }
+        moved = abs(field - state.field) > 8 * rounding() * abs(field)
+        counters = {"accepted": moved.mean(dtype=real_dtype()), "modulus": jnp.exp(exponent.real)}
         return State(field), Info(jnp.exp(exponent), counters, {})
 
     def settings(self) -> dict[str, Any]:
