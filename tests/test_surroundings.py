@@ -11,6 +11,7 @@ import pytest
 
 import jchb
 from jchb import _limits, representations
+from jchb.cli import main
 from tests.support import KEY, assert_agrees, assert_same_bits, python, run
 
 METHODS = [jchb.heat_bath, jchb.langevin, jchb.reweighting]
@@ -177,3 +178,16 @@ def test_under_ulimit_the_command_refuses_before_any_set_up():
     errors = child.communicate()[1]
     assert child.returncode == 2 and errors.count("\n") == 1
     assert float(re.search(r"there are ([\d.]+) GiB", errors)[1]) < 16
+
+
+def test_a_missing_optional_package_is_named_with_its_cure(monkeypatch, capsys, tmp_path):
+    result = run(jchb.heat_bath(jchb.phi4(4, 0.1j)), sweeps=400)
+    for module in ("matplotlib.pyplot", "matplotlib.figure", "arviz"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=r"plot needs matplotlib: pip install matplotlib$"):
+        jchb.plot.history(result, "O1")
+    with pytest.raises(ImportError, match=r"export needs arviz: pip install arviz$"):
+        result.to_arviz()
+    jchb.save(result, tmp_path / "run")
+    assert main(["show", str(tmp_path / "run"), "--plot", str(tmp_path / "run.png")]) == 2
+    assert "--plot needs matplotlib: pip install matplotlib" in capsys.readouterr().err

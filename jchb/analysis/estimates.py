@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
+from jchb._inputs import unknown_name
 from jchb.analysis import errors
 from jchb.analysis.layout import Layout, columns_of, size_of
 from jchb.analysis.tally import Tally
 
+T = TypeVar("T")
 _SUMMARIES = "mean", "error", "tau", "effective_samples", "rhat"
 
 
@@ -51,6 +53,23 @@ class Estimate:
         return "\n- ".join([str(texts), *self.reasons])
 
     __repr__ = __str__
+
+
+class ByName(Mapping[str, T]):
+    """By the names of observables, with a hint for one that is mistyped."""
+
+    _named: dict[str, T]
+
+    def __getitem__(self, name: str) -> T:
+        if name not in self._named:
+            raise KeyError(unknown_name("observable", name, self._named))
+        return self._named[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._named)
+
+    def __len__(self) -> int:
+        return len(self._named)
 
 
 def stacked(estimates: Sequence[Estimate], reasons: Sequence[str] = ()) -> Estimate:

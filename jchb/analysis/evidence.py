@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from jchb.samplers.examiners import examiners_for
 
 
 class Evidence:
-    """`kept` marks the (chain, bin) pairs to use. Make it under `np.errstate(all="ignore")`."""
+    """`removed` are batches to leave out. Make it under `np.errstate(all="ignore")`."""
 
     shrinkage = 1.0  # to foresee a longer run: the factor by which its errors would be smaller
 
-    def __init__(self, record: Record, kept: np.ndarray) -> None:
+    def __init__(self, record: Record, removed: Iterable[Any] = ()) -> None:
         setup, tally, layout = record.setup, record.tally, record.layout
+        kept = np.ones(tally.bins.shape[1::-1], bool)
+        for batch in removed:
+            kept[batch.chain, batch.first_sweep // tally.width] = False
         self.record, self.examiners = record, examiners_for(layout)
         model = setup["model"]
         self.domain, self.residuals = as_domain(model["domain"]), model["residuals"]

@@ -5,16 +5,15 @@ control variates and every correlation. It is only ever called, so it may use Nu
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jchb._inputs import unknown_name
 from jchb._limits import one_blas_thread
 from jchb.analysis import errors
-from jchb.analysis.estimates import Estimate, joined, parts
+from jchb.analysis.estimates import ByName, Estimate, joined, parts
 
 Function = Callable[[Mapping[str, Any]], Any]
 _STEP = 0.1  # of an error, for slopes
@@ -22,23 +21,15 @@ _DRAWS, _BLOCKS = 96, 32
 _BENT = 0.25  # what is not linear, in errors; 1/x has this when x is 7 errors from zero
 
 
-class _Means(Mapping[str, Any]):
+class _Means(ByName[Any]):
     """Notes which are read. Each read is a copy, which the function may change."""
 
     def __init__(self, values: dict[str, Any]) -> None:
-        self._values, self.read = values, dict[str, None]()
+        self._named, self.read = values, dict[str, None]()
 
     def __getitem__(self, name: str) -> Any:
-        if name not in self._values:
-            raise KeyError(unknown_name("observable", name, self._values))
-        self.read[name] = None
-        return np.array(self._values[name])[()]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
+        value, self.read[name] = super().__getitem__(name), None
+        return np.array(value)[()]
 
 
 def _numbers(returned: Any) -> np.ndarray:

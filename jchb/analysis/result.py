@@ -1,15 +1,14 @@
 """The result of a run: estimates by name, and a verdict on them."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jchb._inputs import as_choice, as_count, as_positive, unknown_name
+from jchb._inputs import as_choice, as_count, as_positive
 from jchb._text import warn
 from jchb.analysis import attempts, export, report, starts
-from jchb.analysis.estimates import Estimate
+from jchb.analysis.estimates import ByName, Estimate
 from jchb.analysis.evidence import Evidence
 from jchb.analysis.propagation import Function, propagated
 from jchb.analysis.record import Record, pair
@@ -24,7 +23,7 @@ class RemovedBatch(NamedTuple):
     sigmas: float
 
 
-class Result(Mapping[str, Estimate]):
+class Result(ByName[Estimate]):
     """A mapping from the names of observables to their `Estimate`, with a verdict.
 
     Attributes:
@@ -52,11 +51,8 @@ class Result(Mapping[str, Estimate]):
         self.bin_width: int = tally.width
         self.fields, self.configurations = record.fields, record.configurations
         self.seconds, self.interrupted = record.seconds, record.interrupted
-        kept = np.ones((self.chains, len(tally.bins)), bool)
-        for batch in removed:
-            kept[batch.chain, batch.first_sweep // tally.width] = False
         with np.errstate(all="ignore"):
-            self._evidence = evidence = Evidence(record, kept)
+            evidence = Evidence(record, removed)
             self._findings = judge(evidence)
         if removed:
             self._findings.append(Finding(False, (
@@ -67,7 +63,7 @@ class Result(Mapping[str, Estimate]):
         self.reasons = [finding.reason for finding in self._findings] + starts.caveats(evidence)
         self._analysis, self.average_phase = evidence.analysis, evidence.phase
         columns = self._analysis.columns()
-        self._estimates = {name: evidence.reported[at] for name, at in columns.items()}
+        self._named = {name: evidence.reported[at] for name, at in columns.items()}
         self.plain = {name: self._analysis.plain[at] for name, at in columns.items()}
         self.skipped_fraction = float(evidence.summary.get("skipped_fraction", 0))
         self.softened_fraction = float(evidence.summary.get("softened_fraction", 0))
@@ -85,17 +81,6 @@ class Result(Mapping[str, Estimate]):
             f"removed: chain {chain}, {sweeps} sweeps from {first}, {sigmas:.1f}σ off"
             for chain, first, sweeps, sigmas in removed
         ]
-
-    def __getitem__(self, name: str) -> Estimate:
-        if name not in self._estimates:
-            raise KeyError(unknown_name("observable", name, self._estimates))
-        return self._estimates[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._estimates)
-
-    def __len__(self) -> int:
-        return len(self._estimates)
 
     def derivative(self, name: str, order: int = 1) -> Estimate:
         """∂ⁿ⟨name⟩ in the coupling that `sample(derivatives=n, wrt=...)` named."""

@@ -162,5 +162,11 @@ def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Arr
     return model.turned(poison(field, model.converges()).astype(complex_dtype()))
 
 
+@jax.jit(static_argnames="start")
+def plain_init(self: Any, key: Array, start: str = "hot") -> State:
+    """The `init` of a sampler that has a `profile`, and carries only its field."""
+    return State(initial_field(key, self.model, self.profile, start))
+
+
 def unit_weight() -> Array:
     return jnp.ones((), complex_dtype())

@@ -6,7 +6,6 @@ import json
 import zlib
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from jchb._text import warn
 from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile, pushes, setup
-from jchb.samplers.base import Info, State, initial_field, sweep_method
+from jchb.samplers.base import Info, State, plain_init, sweep_method
 from jchb.samplers.heat_bath.cache import cached
 from jchb.samplers.heat_bath.direct import DirectUpdate
 from jchb.samplers.heat_bath.fft import FFT, fft
@@ -48,7 +47,7 @@ class HeatBath:
     chosen: bool = static(default=False)  # whether the update is the default
 
     draws_conditionals = typed_states = True
-    truncation_bias = truncation_bias
+    init, truncation_bias = plain_init, truncation_bias
 
     @property
     def advice(self) -> dict[str, str]:
@@ -76,10 +75,6 @@ class HeatBath:
 
     def stepper(self) -> Sweep:
         return Sweep(self.model, self.update, self.way, self.probability)
-
-    @jax.jit(static_argnames="start")
-    def init(self, key: Array, start: str = "hot") -> State:
-        return State(initial_field(key, self.model, self.profile, start))
 
     @sweep_method
     def step(self, key: Array, state: State) -> tuple[State, Info]:

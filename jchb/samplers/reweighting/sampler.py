@@ -13,7 +13,7 @@ from jchb._inputs import as_count, as_positive
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
 from jchb.models.profile import Profile, profile
-from jchb.samplers.base import Info, State, initial_field, sweep_method
+from jchb.samplers.base import Info, State, plain_init, sweep_method
 from jchb.samplers.neighbours import Gathers
 from jchb.samplers.reweighting.contour import Contour, frozen, residual_gain
 from jchb.samplers.reweighting.division import divide
@@ -59,15 +59,11 @@ class Reweighting:
     table: Array
     profile: Profile
 
-    typed_states = True
+    init, typed_states = plain_init, True
 
     @property
     def real_fields(self) -> bool:
         return self.model.turn is None
-
-    @jax.jit(static_argnames="start")
-    def init(self, key: Array, start: str = "hot") -> State:
-        return State(initial_field(key, self.model, self.profile, start))
 
     @sweep_method
     def step(self, key: Array, state: State) -> tuple[State, Info]:

@@ -33,7 +33,7 @@ _PHASE = 14.0  # how many of its errors the average phase should be
 @np.errstate(all="ignore")
 def only_too_short(result: Result) -> bool:
     """Whether a run is doubted, but for nothing that more sweeps would not cure."""
-    return set(result._findings) == set(verdict.of_length(result._evidence)) != set()
+    return set(result._findings) == set(verdict.of_length(Evidence(result._record))) != set()
 
 
 class Plan(NamedTuple):
@@ -62,9 +62,10 @@ class Pilot:
     def result(self) -> Result:
         return Result(self.record)
 
-    @property
+    @functools.cached_property
+    @np.errstate(all="ignore")
     def evidence(self) -> Evidence:
-        return self.result._evidence
+        return Evidence(self.record)
 
     @functools.cached_property
     def doubts(self) -> list[Finding]:

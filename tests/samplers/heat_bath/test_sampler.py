@@ -275,7 +275,7 @@ def test_the_grid_does_not_show_in_a_strong_field_and_is_named_before_it_would()
     assert_agrees(result["action"], jchb.exact.expectations(model)["action"], 3e-5)
     assert result.verdict == "ok", result.reasons
     with np.errstate(all="ignore"):
-        longer = Evidence(result._record, np.ones(result._record.tally.bins.shape[1::-1], bool))
+        longer = Evidence(result._record)
         longer.shrinkage = 10
         (finding,) = HeatBathExaminer().findings(longer, True)
     assert 4 < float(re.search(r"grid may bias \w+ by ([\d.]+)", finding.reason)[1]) < 7
