@@ -57,8 +57,9 @@ def controlled(series: np.ndarray, controls: np.ndarray) -> np.ndarray:
     fluctuation would be explained away, and the error with it.
     """
     y, x = (array.reshape(-1, array.shape[-1]) for array in (series, controls))
-    x, adjusted = x / x.std(axis=0), y.copy()
-    for fold in np.array_split(np.arange(len(y)), _FOLDS):
+    x, y, adjusted = np.ascontiguousarray(x / x.std(axis=0)), np.ascontiguousarray(y), y.copy()
+    for rows in np.array_split(np.arange(len(y)), _FOLDS):
+        fold = slice(rows[0], rows[-1] + 1)  # quicker than the numbers themselves
         others_x, others_y = (np.delete(array, fold, axis=0) for array in (x, y))
         others_x = others_x - others_x.mean(axis=0)
         gram, moments = others_x.T @ others_x, others_x.T @ (others_y - others_y.mean(axis=0))

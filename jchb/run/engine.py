@@ -85,9 +85,10 @@ def _jobs(
             meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
         leaves, structure = jax.tree.flatten((sampler, meter))
         kind = structure, *map(np.shape, leaves)
-        layout = layouts[kind] = layouts.get(kind) or meter.layout(sampler)
-        work = getattr(sampler, "work_bytes", 0)
-        require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
+        if (layout := layouts.get(kind)) is None:
+            layout = layouts[kind] = meter.layout(sampler)
+            work = getattr(sampler, "work_bytes", 0)
+            require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
         setup = describe(sampler, meter, layout, effort)
         setup |= {"key": np.asarray(words).tolist(), "keep_every": every, **further}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())

@@ -127,12 +127,12 @@ def scan(
     words, values = key_words(key), np.asarray(values)
     if values.ndim != 1 or not len(values) or values.dtype.kind not in "iufc":
         raise ValueError("values must be a list of one or more numbers")
-    samplers = []
+    samplers, fleet = [], Fleet(len(values) * effort.chains, devices)
     with sharing_tables():
         for value in values.tolist():
-            samplers.append(checked_sampler(make_sampler(value)))
-            fleet = Fleet(len(values) * effort.chains, devices)
-            engine.require_room(samplers[-1].model, effort, fleet)
+            samplers.append(sampler := checked_sampler(make_sampler(value)))
+            if len(samplers) == 1 or sampler.model.field_shape != samplers[-2].model.field_shape:
+                engine.require_room(sampler.model, effort, fleet)
     records = engine.run(
         samplers,
         list(chain_words(words, np.arange(len(values), dtype=np.uint32))),

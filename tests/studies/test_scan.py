@@ -157,3 +157,24 @@ def test_a_scan_gives_derived_quantities_and_a_table(tmp_path):
     np.testing.assert_array_equal(frame["value_real_"], runs["value"].mean.real)
     np.testing.assert_array_equal(frame["ends[1]_imag_error"], runs["ends"].error[:, 1].imag)
     np.testing.assert_array_equal(frame["ratio_real"], runs.derive(ratio).mean.real)
+
+
+def test_samplers_share_a_plan_only_if_they_would_each_make_it():
+    def term(phi, c):
+        return phi.here**4 + phi.at(np.arange(6.0)) * phi.here**2 + 0.1j * phi.here * phi(1)
+
+    uneven, line = jchb.local_model(term, shape=6), jchb.phi4(6, 0.1j)
+    makers = [
+        lambda: jchb.heat_bath(line),
+        lambda: jchb.heat_bath(jchb.phi4(6, 0.2j)),
+        lambda: jchb.heat_bath(jchb.phi4(7, 0.1j)),
+        lambda: jchb.heat_bath(uneven, update=jchb.samplers.fft(points=32)),
+        lambda: jchb.heat_bath(line, update=jchb.samplers.paper()),
+        lambda: jchb.heat_bath(line, schedule=jchb.samplers.lexicographic()),
+    ]
+    with sharing_tables():
+        shared = [make() for make in makers]
+    assert shared[0].plan is shared[1].plan and shared[0].way is shared[1].way
+    for one, make in zip(shared, makers, strict=True):
+        alone = make()
+        jax.tree.map(np.testing.assert_array_equal, (one.plan, one.way), (alone.plan, alone.way))

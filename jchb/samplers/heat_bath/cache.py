@@ -47,7 +47,7 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
 
 @contextlib.contextmanager
 def sharing_tables() -> Iterator[None]:
-    """The samplers made within hold one copy of each table. So none of them may be donated."""
+    """The samplers made within hold one copy of each table and plan. So none may be donated."""
     token = _shared.set({})
     try:
         yield

@@ -16,7 +16,7 @@ from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile, pushes, setup
 from jchb.samplers.base import Info, State, plain_init, sweep_method
-from jchb.samplers.heat_bath.cache import cached
+from jchb.samplers.heat_bath.cache import cached, once
 from jchb.samplers.heat_bath.direct import DirectUpdate
 from jchb.samplers.heat_bath.fft import FFT, fft
 from jchb.samplers.heat_bath.general import general
@@ -123,7 +123,9 @@ def heat_bath(
     as for `sample`, and cached in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is
     a pure pytree.
     """
-    plan = lay_out(coloured() if schedule is None else schedule, checked_model(model))
+    lattice = checked_model(model).field_shape, model.shape, model.offsets, model.local
+    usual = functools.partial(lay_out, coloured(), model)
+    plan = once(lattice, usual) if schedule is None else lay_out(schedule, model)
     shape, memo = profile(model), functools.partial(cached, progress=progress)
     chosen = update is None
     if update is None:
@@ -139,7 +141,8 @@ def heat_bath(
         damped = jnp.where(damps, 1.0, default_probability(model, shape.deviation))
         schedule = lazy(coloured(), damped)
     probability = jnp.asarray(schedule.probability, real_dtype())
-    way = way_for(plan, model, update)
+    kind: Any = plan, type(model), model.uniform, type(update)
+    way = once(kind, lambda: way_for(plan, model, update))
     own = getattr(schedule.stages, "func", schedule.stages) not in (colouring, wavefronts)
     stages = f"{zlib.crc32(np.asarray(plan.slots, '<i4').tobytes()):08x}" if own else ""
     return HeatBath(model, update, plan, probability, shape, way, schedule.name, stages, chosen)
