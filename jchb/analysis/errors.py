@@ -24,7 +24,8 @@ def mean_error(series: np.ndarray, least_time: float = 0.05) -> Spread:
     """
     chains, bins, _ = series.shape
     count, longest = chains * bins, bins // 2
-    power = abs(np.fft.rfft(series - series.mean(axis=(0, 1)), 2 * bins, axis=1)) ** 2
+    padded = 1 << (bins + longest).bit_length()  # no lag wraps round, and the length is a quick one
+    power = abs(np.fft.rfft(series - series.mean(axis=(0, 1)), padded, axis=1)) ** 2
     lags = np.arange(longest + 1)[:, None]
     covariance = np.fft.irfft(power.mean(axis=0), axis=0)[: longest + 1] / (bins - lags)
     correlation = covariance / np.where(covariance[0] > 0, covariance[0], 1)
