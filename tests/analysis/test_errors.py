@@ -102,3 +102,11 @@ def test_numbers_print_as_physicists_write_them(value, error, text):
 def test_a_part_that_is_rounding_noise_prints_as_zero():
     assert complex_with_error(0.5 + 2e-21j, 3e-5 + 6e-21j) == "0.50000(3) + 0i"
     assert complex_with_error(2e-21 - 2e-21j, 6e-21 + 6e-21j) == "2(6)e-21 - 2(6)e-21i"
+
+
+@pytest.mark.parametrize("bins", [5, 43, 86, 157, 171, 256])
+def test_no_lag_of_the_autocovariance_wraps_round(bins, monkeypatch):
+    series = np.random.default_rng(0).normal(size=(3, bins, 2)).cumsum(axis=1)
+    found, rfft = errors.mean_error(series).error, np.fft.rfft
+    monkeypatch.setattr(np.fft, "rfft", lambda x, _length, axis: rfft(x, 8 * bins, axis))
+    np.testing.assert_allclose(found, errors.mean_error(series).error, rtol=1e-9)
