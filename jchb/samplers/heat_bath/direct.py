@@ -23,6 +23,8 @@ class DirectUpdate:
     cumulative: Array
     status: Array
 
+    discrete = True
+
     @staticmethod
     def suits(model: Model) -> bool:
         return not model.offsets and model.width == 1 and model.uniform

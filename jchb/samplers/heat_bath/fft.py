@@ -37,6 +37,8 @@ class FftUpdate:
     points: int = static()
     room: float = static()
 
+    discrete = True
+
     def grid(self, model: Model, component: int, action: Any, centre: Any) -> grids.Grid:
         """The conditional along Im z = Im centre, in a box about Re centre."""
         half = self.half_box[component]

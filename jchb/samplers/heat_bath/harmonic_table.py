@@ -76,6 +76,7 @@ def _lifted(amplitude: Array, choice: Array) -> Array:
 @pytree
 class HarmonicUpdate:
     cells: Cells
+    discrete = True
     __call__ = located_and_drawn
 
     def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:

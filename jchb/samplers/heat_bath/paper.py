@@ -61,6 +61,8 @@ def paper_branches(logs: Array, paper: PaperSettings) -> tuple[Array, Array, Arr
 class PaperUpdate:
     paper: PaperSettings = static()
 
+    discrete = True
+
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:

@@ -16,6 +16,7 @@ from jchb.lattice import colouring, wavefronts
 from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile, pushes, setup
 from jchb.samplers.base import Info, State, plain_init, sweep_method
+from jchb.samplers.discrete import drawn_from, is_discrete
 from jchb.samplers.heat_bath.cache import cached, once
 from jchb.samplers.heat_bath.direct import DirectUpdate
 from jchb.samplers.heat_bath.fft import FFT, fft
@@ -78,7 +79,10 @@ class HeatBath:
 
     @sweep_method
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        return self.stepper().once(key, state)
+        new, info = self.stepper().once(key, state)
+        if is_discrete(self.update):
+            new = State(drawn_from(new.field, (self.model, state)))
+        return new, info
 
     def settings(self) -> dict[str, Any]:
         probability = int(lazy_threshold(self.probability)) / 2**LAZY_BITS

@@ -170,7 +170,7 @@ class Solution(NamedTuple):
 class SolvedUpdate:
     rules: Rule  # a row a component
 
-    loops = True
+    loops = discrete = True
     advice: ClassVar = {"poles": "update=jchb.samplers.fft(), jchb.samplers.tether"}
 
     def _rule(self, component: Any) -> Rule:

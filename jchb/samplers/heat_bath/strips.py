@@ -65,7 +65,7 @@ def _height(weight: Conditional) -> Array:
 class StripUpdate:
     points: int = static()
 
-    loops = True
+    loops = discrete = True
 
     def branches(self, weight: Conditional) -> tuple[Array, Array, Array, Array, Array]:
         """The branches' sum and difference, the strip's height and half-width, and success."""

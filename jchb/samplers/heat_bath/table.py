@@ -37,6 +37,7 @@ class TableUpdate:
     filling: str = static()
     kept: float = static()
     advice: ClassVar = {"outside": "Widen the table with jchb.samplers.table(extent=...)."}
+    discrete = True
     __call__ = located_and_drawn
 
     def locate(self, model: Model, component: int, site: Array, neighbours: Neighbours) -> Any:

@@ -26,6 +26,7 @@ from jchb.models.base import Model
 from jchb.models.profile import Profile
 from jchb.representations.flows import UNIFORMS
 from jchb.samplers.base import Info, Snapshot, initial_field, sweep_method
+from jchb.samplers.discrete import drawn_from
 from jchb.samplers.reweighting.checks import OVERSHOOT, PARTS, TAIL, part_sizes
 from jchb.samplers.reweighting.draws import Draws, combined, no_draws
 from jchb.samplers.reweighting.integrated import MOST_VARIABLES, at_rest, integrated_sites
@@ -120,7 +121,8 @@ class Improved:
         carried, info = loop.step(key, loop.enter(state))
         if carried.draws is not None:
             info = info._replace(weight=info.weight * carried.draws.factor)
-        return loop.leave(carried), info
+        new, causes = loop.leave(carried), (self.model, self.walk.path, state)
+        return ImprovedState(*(drawn_from(part, causes) for part in new)), info
 
     def chances(self, words: Array) -> Chances:
         """All the uniform numbers of a sweep. Drawn in one piece, they compile sooner."""

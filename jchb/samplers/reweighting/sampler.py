@@ -14,6 +14,7 @@ from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
 from jchb.models.profile import Profile, profile
 from jchb.samplers.base import Info, State, plain_init, sweep_method
+from jchb.samplers.discrete import drawn_from
 from jchb.samplers.neighbours import Gathers
 from jchb.samplers.reweighting.contour import Contour, frozen, residual_gain
 from jchb.samplers.reweighting.division import divide
@@ -70,13 +71,17 @@ class Reweighting:
         sampled = self.model
         if self.auxiliary is not None:
             sampled = dataclasses.replace(sampled, couplings=self.auxiliary.couplings)
-        field = Sweep(sampled, self.update, Gathers(self.plan), 1.0).once(key, state)[0].field
+        sweep = Sweep(sampled, self.update, Gathers(self.plan), 1.0)
+        field = jax.lax.stop_gradient(sweep.once(key, state)[0].field)
         action = self.model.action(field, self.table)
         exponent = jax.lax.complex(jnp.zeros_like(action.imag), -action.imag)
         if self.auxiliary is not None:
             exponent += (sampled.action(field, self.table) - action).real - self.auxiliary.offset
         moved = abs(field - state.field) > 8 * rounding() * abs(field)
         counters = {"accepted": moved.mean(dtype=real_dtype()), "modulus": jnp.exp(exponent.real)}
+        # Metropolis feels Re S alone, so a derivative that changes only the phase is right.
+        field = drawn_from(field, sampled, felt=lambda field, model: model.action(field).real)
+        field = drawn_from(field, state)
         return State(field), Info(jnp.exp(exponent), counters, {})
 
     def settings(self) -> dict[str, Any]:
