@@ -37,8 +37,11 @@ def test_a_trace_serves_other_couplings_and_never_another_action(folder):
     assert [action_of(own(4), traced) for _ in range(2)] == [48, 48] and len(traced) == 3
 
 
-def test_nothing_is_kept_of_a_function_with_a_derivative_rule_of_its_own(folder):
-    square = jax.custom_jvp(lambda x: x * x)
-    square.defjvps(lambda tangent, _, x: 2 * x * tangent)
-    frozen = Frozen(lambda fields, _: square(fields[0]), [()], (), "the action")
-    assert [_traces.kept(frozen, (), lambda n=n: n) for n in (1, 2)] == [1, 2]
+def test_what_is_kept_of_a_function_depends_on_its_derivative_rule(folder):
+    def with_rule(factor):
+        square = jax.custom_jvp(lambda x: x * x)
+        square.defjvps(lambda tangent, _, x: factor * x * tangent)
+        return Frozen(lambda fields, _: square(fields[0]), [()], (), "the action")
+
+    kept = [_traces.kept(with_rule(f), (), lambda n=n: n) for n, f in enumerate((2, 2, 3))]
+    assert kept == [0, 0, 2]

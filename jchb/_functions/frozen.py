@@ -2,16 +2,17 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
+from jchb._functions.digest import digest
 from jchb._functions.interpreter import Edit, Path, evaluate, input_shapes, pruned, retraced
 from jchb._functions.survey import SINGULAR, Operation, survey
 
@@ -25,43 +26,11 @@ _NO_PYTHON = (
 )
 
 
-def _content(value: Any) -> Iterator[bytes]:
-    """All that a jaxpr's result depends on. Only its derivative rules are left out."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        jaxpr, numbers = getattr(value, "jaxpr", value), {}  # type: ignore[var-annotated]
-        yield from _content(tuple(getattr(value, "consts", ())))
-
-        def atoms(listed: Any) -> Iterator[bytes]:
-            for atom in listed:
-                literal = isinstance(atom, Literal)
-                yield atom.aval.str_short().encode()
-                yield from _content(atom.val if literal else numbers.setdefault(atom, len(numbers)))
-
-        yield from atoms((*jaxpr.constvars, *jaxpr.invars))
-        for equation in jaxpr.eqns:
-            name, params = equation.primitive.name, equation.params
-            yield from _content((name, params.get("call_jaxpr") or sorted(params.items())))
-            yield from atoms((*equation.invars, *equation.outvars))
-        yield from atoms(jaxpr.outvars)
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from _content(item)
-        yield b")"
-    elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        yield from _content(jax.random.key_data(value))
-    else:
-        yield np.asarray(value).tobytes() if hasattr(value, "__array__") else repr(value).encode()
-
-
-def _digest(jaxpr: Any) -> bytes:
-    return hashlib.sha256(b"\0".join(_content(jaxpr))).digest()
-
-
 class Program:
     """One trace of a function of fields and then couplings, each a flat list of arrays."""
 
     def __init__(self, jaxpr: Any, fields: int) -> None:
-        self.jaxpr, self.digest = jaxpr, _digest(jaxpr)
+        self.jaxpr, self.digest = jaxpr, digest(jaxpr)
         self.operations, self.varies = survey(jaxpr, fields)
         self._derived: dict[Any, Any] = {}
         self.split = slice(fields), slice(fields, None)
@@ -106,7 +75,8 @@ class Frozen:
     """`function(fields, couplings)` as it is now, whatever becomes of the variables that it reads.
 
     `fields` is a list of complex arrays of the given shapes. Two of these are equal if their traces
-    are, so they can be static arguments of `jit`. `what` names the function in errors. One that
+    are, with real couplings and with complex ones, and those of their derivative rules too. So
+    they can be static arguments of `jit`. `what` names the function in errors. One that
     differs between so many `places` gets the number of a place too. One made without couplings
     ignores any that it is given.
     """
@@ -117,28 +87,54 @@ class Frozen:
         self._function, self.shapes, self._what, self.places = function, tuple(shapes), what, places
         self.double, self._first = real_dtype() == np.float64, _signature(couplings)
         self._programs = {self._first: self._traced(self._first)}
-        self._digest = self._programs[self._first].digest
+        digests = [self._programs[self._first].digest, *self._digests_if_complex()]
+        self._digest = hashlib.sha256(b"".join(digests)).digest()
+
+    def _jaxpr(self, signature: Any) -> Any:
+        structure, kinds = signature
+        fields = [jax.ShapeDtypeStruct(shape, complex_dtype()) for shape in self.shapes]
+        leaves = [
+            jax.ShapeDtypeStruct(shape, complex_dtype() if imaginary else real_dtype())
+            for shape, imaginary in kinds
+        ]
+        place = [jax.ShapeDtypeStruct((), np.uint32)] * bool(self.places)
+        jaxpr = trace(self._function, self._what, fields, structure.unflatten(leaves), *place)
+        if is_traced(jaxpr.consts):
+            raise TypeError(
+                f"{self._what} uses a traced value from outside: pass it in the model's "
+                "`couplings`, or use jchb.expectation"
+            )
+        return jaxpr
 
     def _traced(self, signature: Any) -> Program:
-        structure, kinds = signature
         with jax.enable_x64(self.double):
-            fields = [jax.ShapeDtypeStruct(shape, complex_dtype()) for shape in self.shapes]
-            leaves = [
-                jax.ShapeDtypeStruct(shape, complex_dtype() if imaginary else real_dtype())
-                for shape, imaginary in kinds
-            ]
-            place = [jax.ShapeDtypeStruct((), np.uint32)] * bool(self.places)
-            jaxpr = trace(self._function, self._what, fields, structure.unflatten(leaves), *place)
-            if is_traced(jaxpr.consts):
-                raise TypeError(
-                    f"{self._what} uses a traced value from outside: pass it in the model's "
-                    "`couplings`, or use jchb.expectation"
-                )
+            jaxpr = self._jaxpr(signature)
             with without_mesh(), standard():
-                return Program(retraced(jaxpr), len(fields))
+                return Program(retraced(jaxpr), len(self.shapes))
+
+    def _digests_if_complex(self) -> list[bytes]:
+        """A real coupling may be replaced by a complex one, and `conj` leaves no trace until then.
+
+        All are made complex at once. If the function cannot take that, each is tried alone.
+        """
+        structure, kinds = self._first
+        real = [number for number, (_, imaginary) in enumerate(kinds) if not imaginary]
+
+        def with_complex(numbers: list[int]) -> bytes:
+            changed = [(shape, was or n in numbers) for n, (shape, was) in enumerate(kinds)]
+            try:
+                with warnings.catch_warnings(action="ignore"), without_mesh(), standard():
+                    return digest(self._jaxpr((structure, changed)))
+            except Exception:  # then no run can be made with such couplings either
+                return b""
+
+        if not real:
+            return []
+        together = with_complex(real)
+        return [together] if together else [with_complex([number]) for number in real]
 
     def _require_unchanged(self) -> None:
-        if self._traced(self._first).digest != self._digest:
+        if self._traced(self._first).digest != self._programs[self._first].digest:
             raise ValueError(
                 f"{self._what} has changed since its model was made: it reads a variable that has "
                 "another value now. Make the model again"
@@ -161,9 +157,7 @@ class Frozen:
         return self.program(couplings)(self.arguments(fields, couplings, place))
 
     def identity(self) -> bytes:
-        """For another process, in which a derivative rule of the user's could have changed."""
-        if "custom_" in str(self._programs[self._first].jaxpr):
-            raise TypeError("the digest leaves derivative rules out")
+        """For another process."""
         return self._digest
 
     def __eq__(self, other: object) -> bool:

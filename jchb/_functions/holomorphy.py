@@ -28,9 +28,16 @@ def cauchy_riemann(function: Callable[[Array], Any], point: Array, direction: Ar
     def complex_valued(z: Array) -> Array:
         return as_complex(function(z))
 
-    (value, straight), (_, turned) = (
-        jax.jvp(complex_valued, (point,), (along,)) for along in (direction, 1j * direction)
-    )
+    try:
+        value, straight = jax.jvp(complex_valued, (point,), (direction,))
+        turned = jax.jvp(complex_valued, (point,), (1j * direction,))[1]
+    except NotImplementedError:  # JAX has no derivative for some factorisations
+        return jnp.zeros((), bool)
     size = abs(straight) + abs(turned)
     allowed = rounding() ** 0.4 * size + 100 * rounding() * (jnp.max(size) + 0.01 * abs(value))
     return ~jnp.any(abs(turned - 1j * straight) > allowed)
+
+
+def unknown_operations(program: Program) -> str:
+    """Those of which jchb cannot say whether they are holomorphic, in words."""
+    return ", ".join(sorted({one.name for one in program.of_kind("unknown")}))

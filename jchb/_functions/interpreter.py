@@ -6,6 +6,7 @@ seen, so a second trace in the other one can fail, here or later in the user's o
 
 import functools
 import itertools
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -22,8 +23,9 @@ from jchb._arrays import materialised, working_dtype
 Path = tuple[int, ...]  # of an equation: its position, after those of the calls it lies in
 Edit = Callable[[list[Array], list[Array]], list[Array]]  # (inputs, outputs) → new outputs
 
+_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {"jit", "closed_call", "core_call", "checkpoint", "remat2"}
-_CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
+CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _OPAQUE = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
 
 
@@ -45,7 +47,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def body(equation: Any) -> Any:
     """The function that an equation merely calls, if that is all it does."""
-    if equation.primitive.name in _CALLS | _CUSTOM:
+    if equation.primitive.name in _CALLS | CUSTOM_RULES:
         return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
     return None
 
@@ -122,7 +124,11 @@ def pruned(closed: Any) -> Any:
 
 
 def name_of(called: Any) -> str:
-    return opened(called)[0].debug_info.func_name.lstrip("_")
+    """The name of one of JAX's own functions. A user's says nothing, whatever it is."""
+    about = opened(called)[0].debug_info
+    source = about.func_filename or ""
+    trusted = source.startswith(_JAX_SOURCE) or source == __file__  # as from `_named_call`
+    return about.func_name.lstrip("_") if trusted else "function"
 
 
 def _named_call(called: Any, inputs: list[Any]) -> list[Array]:
@@ -145,7 +151,9 @@ def _apply(
         inputs = [_above_the_cut(jnp.asarray(inputs[0])), *inputs[1:]]
     intact = not any(len(edited) > len(path) and edited[: len(path)] == path for edited in edits)
     # A derivative rule of the user's exists in the precision of the trace alone.
-    as_traced = primitive.name in _CUSTOM and intact and dtypes == list(map(working_dtype, dtypes))
+    as_traced = (
+        primitive.name in CUSTOM_RULES and intact and dtypes == list(map(working_dtype, dtypes))
+    )
     if as_traced or (names & _OPAQUE and primitive.name not in _CALLS):
         traced = [jax.dtypes.canonicalize_dtype(d, allow_extended_dtype=True) for d in dtypes]
         inputs = list(map(jnp.array, map(_cast, inputs, traced)))  # a rule takes no NumPy array

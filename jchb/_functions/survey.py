@@ -1,48 +1,19 @@
 """Find the operations of a traced function that are not holomorphic everywhere."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
 
+from jchb._functions import primitives
 from jchb._functions.interpreter import Path, body, name_of
-
-Kind = Literal["pole", "log", "power", "cut", "step", "kink"]
+from jchb._functions.primitives import KINKS, SINGULARITIES, STEPS, Kind
 
 SINGULAR = ("pole", "log", "power", "cut")
-# For each operation, the u that vanishes where it is singular. A cut lies along negative u.
-_SINGULAR: dict[str, tuple[Kind, Callable[..., Array]]] = {
-    "div": ("pole", lambda _, z: z),
-    "integer_pow": ("pole", lambda z: z),
-    "tan": ("pole", jnp.cos),
-    "tanh": ("pole", jnp.cosh),
-    "logistic": ("pole", lambda z: jnp.cosh(z / 2)),
-    "lu": ("pole", jnp.linalg.det),
-    "log": ("log", lambda z: z),
-    "log2": ("cut", lambda z: z),
-    "log1p": ("log", lambda z: 1 + z),
-    "pow": ("power", lambda z, _: z),
-    "sqrt": ("cut", lambda z: z),
-    "rsqrt": ("cut", lambda z: z),
-    "acosh": ("cut", lambda z: z - 1),
-    "atan2": ("cut", lambda y, x: x + 1j * y),
-    **dict.fromkeys(("asin", "acos", "atanh"), ("cut", lambda z: 1 - z * z)),
-    **dict.fromkeys(("asinh", "atan"), ("cut", lambda z: 1 + z * z)),
-}
-_KINKS = {name: name for name in ("abs", "conj", "real", "imag")}
-_KINKS |= dict.fromkeys(("max", "min", "clamp", "reduce_max", "reduce_min"), "a comparison")
-_STEPS = {"sign": "sign"} | dict.fromkeys(("round", "floor", "ceil", "rem"), "rounding")
-_STEPS |= dict.fromkeys(("gt", "lt", "ge", "le", "argmax", "argmin", "sort"), "a comparison")
-_STEPS |= dict.fromkeys(("top_k", "cummax", "cummin"), "a comparison")
-# Functions of JAX that pivot or rescale on the way to a result which does not depend on that.
-_ENTIRE = {"det", "slogdet", "expm", "sinc", "nan_to_num"}
-_STEPLESS = {"inv", "solve", "lu_solve", "logsumexp", "logaddexp", "logaddexp2", "arccosh"}
-_SAME_VALUE = {"convert_element_type", "broadcast_in_dim", "copy", "reshape", "slice", "squeeze"}
-_PRODUCTS = _SAME_VALUE | {"mul", "div", "integer_pow", "neg"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +33,7 @@ class Operation:
 
     def argument(self, inputs: Sequence[Array]) -> Array:
         """The u of a singular operation."""
-        return jnp.ravel(_SINGULAR[self.name][1](*inputs)) + 0j
+        return jnp.ravel(SINGULARITIES[self.name][1](*inputs)) + 0j
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,10 +43,16 @@ class _Origin:
     parts: frozenset[int | Operation] = frozenset()
     whole: bool = False  # a constant that is 0, 1, 2, …
     exponential: bool = False  # so it has no zeros
+    # For the real or the imaginary part of an exponential: which, of what, and its scalings since.
+    half: tuple[Any, ...] = ()
 
     @property
     def sources(self) -> frozenset[int]:
         return frozenset(part for part in self.parts if isinstance(part, int))
+
+    def varies(self, fields: int) -> bool:
+        """Whether it depends on one of the first `fields` arguments."""
+        return min(self.sources, default=fields) < fields
 
     @property
     def holomorphic(self) -> bool:
@@ -87,34 +64,113 @@ def _of_constant(value: Any) -> _Origin:
     return _Origin(whole=bool(number == np.round(abs(number))))
 
 
-def _operation(equation: Any, inputs: list[_Origin], varies: list[bool], path: Any) -> Any:
-    name, old, new = equation.primitive.name, equation.invars[0].aval, equation.outvars[0].aval
-    if not jnp.issubdtype(old.dtype, jnp.inexact):
-        return None
+def _singular_operation(
+    equation: Any, inputs: list[_Origin], varies: list[bool], path: Path | None
+) -> Operation | None:
+    """For one of `SINGULARITIES`, unless its arguments make it entire."""
+    name, params = equation.primitive.name, equation.params
     sources = frozenset().union(*(origin.sources for origin in inputs))
-    if name == "convert_element_type" and new.dtype.kind in "iub":
-        return Operation("step", "rounding", path, sources)
-    if name == "convert_element_type" and (old.dtype.kind, new.dtype.kind) == ("c", "f"):
-        return Operation("kink", "a cast to a real type", path, sources)
-    if name in _KINKS:
-        # Complex numbers are ordered by their real parts, so the imaginary one jumps.
-        jumps = _KINKS[name] == "a comparison" and old.dtype.kind == "c"
-        return Operation("step" if jumps else "kink", _KINKS[name], path, sources)
-    if name in _STEPS:
-        smooth = name == "sign" and old.dtype.kind == "c"
-        return Operation("kink" if smooth else "step", _STEPS[name], path, sources)
     at = int(name == "div")
-    if name not in _SINGULAR or not (varies[at] or name == "atan2"):
+    if not (varies[at] or name == "atan2") or params.get("unit_diagonal"):
         return None
-    if (name == "integer_pow" and equation.params["y"] >= 0) or (name == "pow" and inputs[1].whole):
+    if (name == "integer_pow" and params["y"] >= 0) or (name == "pow" and inputs[1].whole):
         return None
     if name in ("div", "integer_pow") and inputs[at].exponential:
         return None
     if name == "pow":
         return Operation("power", name, path, sources, inputs[1].sources)
-    kind = _SINGULAR[name][0]
+    kind = SINGULARITIES[name][0]
     kind = "cut" if kind == "log" and not inputs[0].holomorphic else kind
     return Operation(kind, name, path, inputs[1].sources if at else sources)
+
+
+def _operation(
+    equation: Any, inputs: list[_Origin], varies: list[bool], path: Path | None
+) -> Operation | None:
+    """None for what is entire."""
+    name = equation.primitive.name
+    moving = [atom.aval.dtype for atom, on in zip(equation.invars, varies, strict=True) if on]
+    if not any(jnp.issubdtype(dtype, jnp.inexact) for dtype in moving):
+        return None  # whatever made integers of the field has been noted already
+    sources = frozenset().union(*(origin.sources for origin in inputs))
+    is_complex = moving[0].kind == "c"
+    if name == "convert_element_type":
+        new = equation.outvars[0].aval.dtype
+        if new.kind in "iub":
+            return Operation("step", "rounding", path, sources)
+        if is_complex and new.kind == "f":
+            return Operation("kink", "a cast to a real type", path, sources)
+    if name in primitives.ENTIRE:
+        return None
+    if name == "fft":
+        transform = equation.params["fft_type"].name.lower()
+        return Operation("kink", transform, path, sources) if "rfft" in transform else None
+    if name in KINKS:
+        # Complex numbers are ordered by their real parts, so the imaginary one jumps.
+        jumps = KINKS[name] == "a comparison" and is_complex
+        return Operation("step" if jumps else "kink", KINKS[name], path, sources)
+    if name in STEPS:
+        smooth = name == "sign" and is_complex
+        return Operation("kink" if smooth else "step", STEPS[name], path, sources)
+    if name in SINGULARITIES:
+        return _singular_operation(equation, inputs, varies, path)
+    if name == "tridiagonal_solve":  # its matrix comes first, as three diagonals
+        return Operation("pole", name, None, sources) if any(varies[:3]) else None
+    return Operation("unknown", name, path, sources)
+
+
+def _in_linear_solve(
+    equation: Any, inputs: list[_Origin], varies: list[bool], fields: int
+) -> frozenset[Any]:
+    """However it iterates, a solver gives A⁻¹b. That has poles if A varies; A is never formed."""
+    count = equation.params["const_lengths"].matvec
+    product = equation.params["jaxprs"].matvec
+    everything = _Origin(frozenset().union(*(origin.parts for origin in inputs)))
+    given = inputs[:count] + [everything] * (len(product.in_avals) - count)
+    found = frozenset().union(*(one.parts for one in _trace(product, given, fields, None, True)))
+    if any(varies[:count]):
+        found |= {Operation("pole", "an iterative solve", None, everything.sources)}
+    return found
+
+
+def _operations(
+    equation: Any, inputs: list[_Origin], fields: int, path: Path | None, steps: bool
+) -> frozenset[Any]:
+    """Those of one equation that is no mere call."""
+    name = equation.primitive.name
+    varies = [origin.varies(fields) for origin in inputs]
+    if name in primitives.LOOPS:
+        return _in_loops(equation, inputs, fields, steps)
+    if name in ("custom_linear_solve", "triangular_solve") and not steps:
+        return frozenset()  # inside JAX's own `solve`, whose `lu` has shown the poles
+    if name == "custom_linear_solve":
+        return _in_linear_solve(equation, inputs, varies, fields)
+    operation = _operation(equation, inputs, varies, path)
+    if operation is not None and operation.kind == "step" and not steps:
+        operation = dataclasses.replace(operation, kind="kink")
+    return frozenset({operation} if operation else ())
+
+
+def _half(equation: Any, inputs: list[_Origin], varies: list[bool]) -> tuple[Any, ...]:
+    """JAX may scale a complex number by a real one part by part. This follows each part."""
+    name = equation.primitive.name
+    if name in ("real", "imag") and inputs[0].exponential:
+        return name, equation.invars[0]
+    if (name == "mul" and sum(varies) == 1) or (name == "div" and varies == [True, False]):
+        at = varies.index(True)
+        factor = equation.invars[1 - at]
+        factor = repr(factor.val) if isinstance(factor, core.Literal) else factor
+        return inputs[at].half and (*inputs[at].half, name, factor)
+    return ()
+
+
+def _is_exponential(equation: Any, inputs: list[_Origin], varies: list[bool]) -> bool:
+    name = equation.primitive.name
+    if name == "complex":
+        real, imaginary = (origin.half for origin in inputs)
+        return real[:1] == ("real",) and imaginary == ("imag", *real[1:])
+    factors = (origin for origin, varying in zip(inputs, varies, strict=True) if varying)
+    return name == "exp" or (name in primitives.PRODUCTS and all(o.exponential for o in factors))
 
 
 def _trace(
@@ -130,24 +186,24 @@ def _trace(
     for number, equation in enumerate(jaxpr.eqns):
         path = None if within is None else (*within, number)
         inputs, called = list(map(read, equation.invars)), body(equation)
-        varies = [min(origin.sources, default=fields) < fields for origin in inputs]
+        varies = [origin.varies(fields) for origin in inputs]
         parts = frozenset().union(*(origin.parts for origin in inputs))
         name = called and name_of(called)
-        if called and name not in _ENTIRE:
-            found = _trace(called, inputs, fields, path, steps and name not in _STEPLESS)
+        if called and name not in primitives.ENTIRE_FUNCTIONS:
+            stepless = name in primitives.STEPLESS_FUNCTIONS
+            found = _trace(called, inputs, fields, path, steps and not stepless)
             origins.update(zip(equation.outvars, found, strict=True))
             continue
         if name == "slogdet":
             parts |= {Operation("kink", "slogdet", path, _Origin(parts).sources)}
         elif any(varies) and not called:
-            operation = _operation(equation, inputs, varies, path)
-            if operation is not None and operation.kind == "step" and not steps:
-                operation = dataclasses.replace(operation, kind="kink")
-            parts |= {operation} if operation else _in_loops(equation, inputs, fields, steps)
-        primitive = equation.primitive.name
-        factors = all(o.exponential for o, varying in zip(inputs, varies, strict=True) if varying)
-        exponential = primitive == "exp" or (primitive in _PRODUCTS and factors)
-        origin = _Origin(parts, primitive in _SAME_VALUE and inputs[0].whole, exponential)
+            parts |= _operations(equation, inputs, fields, path, steps)
+        origin = _Origin(
+            parts,
+            whole=equation.primitive.name in primitives.SAME_VALUE and inputs[0].whole,
+            exponential=_is_exponential(equation, inputs, varies),
+            half=_half(equation, inputs, varies),
+        )
         origins.update(dict.fromkeys(equation.outvars, origin))
     return list(map(read, jaxpr.outvars))
 
@@ -155,16 +211,15 @@ def _trace(
 def _in_loops(equation: Any, inputs: list[_Origin], fields: int, steps: bool) -> frozenset[Any]:
     """What a loop or a branch does. Any complex value in it may come to depend on the field."""
     found: frozenset[Any] = frozenset()
-    if equation.primitive.name in ("scan", "while", "cond"):
-        everything = _Origin(frozenset().union(*(origin.parts for origin in inputs)))
-        bodies: list[Any] = list(core.jaxprs_in_params(equation.params))
-        for inner in bodies:
-            outer = [_Origin()] * len(inner.invars) + inputs
-            given = [
-                everything if variable.aval.dtype.kind == "c" else origin
-                for variable, origin in zip(inner.invars, outer[len(inputs) :], strict=True)
-            ]
-            found = found.union(*(o.parts for o in _trace(inner, given, fields, None, steps)))
+    everything = _Origin(frozenset().union(*(origin.parts for origin in inputs)))
+    bodies: list[Any] = list(core.jaxprs_in_params(equation.params))
+    for inner in bodies:
+        outer = [_Origin()] * len(inner.invars) + inputs
+        given = [
+            everything if variable.aval.dtype.kind == "c" else origin
+            for variable, origin in zip(inner.invars, outer[len(inputs) :], strict=True)
+        ]
+        found = found.union(*(o.parts for o in _trace(inner, given, fields, None, steps)))
     return found
 
 

@@ -182,6 +182,16 @@ def _observables(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
+def _unknown_operations(evidence: Evidence) -> Iterator[Finding]:
+    unknown = {} if evidence.on_axis else evidence.record.setup.get("unknown", {})
+    for function, names in unknown.items():
+        yield Finding(False, (
+            f"The {function} uses {names}, and jchb does not know whether that is holomorphic, or "
+            "where it has poles and cuts. Write it with other operations, or use "
+            "jchb.reweighting, without integrate or a contour."
+        ))  # fmt: skip
+
+
 def _vanishing(evidence: Evidence) -> Iterator[Finding]:
     """The entries of a user's `Info.checks`."""
     judged = {exposure.CLEARED}.union(*(one.judged for one in evidence.examiners))
@@ -205,7 +215,7 @@ def judge(evidence: Evidence) -> list[Finding]:
     findings = [*_broken_chains(evidence)]
     intact = not findings
     statistical = _residuals, mixing, starts.findings, _tails, _vanishing, _observables
-    for check in (_phase, *statistical * intact, _singularities):
+    for check in (_phase, *statistical * intact, _singularities, _unknown_operations):
         findings.extend(check(evidence))
     for examiner in evidence.examiners:
         findings.extend(examiner.findings(evidence, intact))

@@ -16,7 +16,8 @@ from jchb.run import storage
 from jchb.run.devices import Fleet
 from jchb.run.storage import CheckpointError
 
-_DERIVED = ("signatures", "singular", "not_holomorphic", "advice", "feedback", "solve")
+# What follows from the rest of a run's setup, and so need not match. Old files have "feedback".
+_DERIVED = {"signatures", "singular", "not_holomorphic", "unknown", "advice", "feedback", "solve"}
 _COMPUTED = (" sampler step", " sampler reach")  # their last digit depends on the processor
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jchb._arrays import real_dtype
+from jchb._functions.holomorphy import unknown_operations
 from jchb._functions.signature import signature
 from jchb.analysis.effort import Effort
 from jchb.analysis.layout import Layout
@@ -17,7 +18,7 @@ from jchb.models.profile import feedback, profile
 from jchb.models.reading import generic
 from jchb.run import starts
 from jchb.run.meter import Meter
-from jchb.run.observables import fingerprint, not_holomorphic, users_observables
+from jchb.run.observables import Named, fingerprint, not_holomorphic, users_observables
 from jchb.run.watch import describe_singular
 from jchb.samplers.base import Sampler
 
@@ -49,6 +50,14 @@ def describe_model(model: Model) -> dict[str, Any]:
     }
 
 
+def _unknown(model: Model, users: Named) -> dict[str, str]:
+    """For each of a user's functions, the operations that may not be holomorphic."""
+    programs = {f"observable {name}": f.program(model.couplings) for name, f in users}
+    if (action := getattr(model, "program", None)) is not None:
+        programs["action"] = action
+    return {what: names for what, one in programs.items() if (names := unknown_operations(one))}
+
+
 def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> dict[str, Any]:
     """What was run, as JSON. Two runs with the same description and key are the same run."""
     model, settings = sampler.model, _plain(sampler.settings())
@@ -68,6 +77,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         },
         "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
         "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
+        "unknown": {} if real_fields else _unknown(model, users),
         "advice": _plain(getattr(sampler, "advice", {})),
         "feedback": float(feedback(model, profile(model).deviation)) if softens else 0.0,
         "layout": {

@@ -16,6 +16,7 @@ from jchb.models.base import Model
 from jchb.models.reading import are_functions, probe_field
 
 Observable = Callable[[Array], Any]
+Named = tuple[tuple[str, Frozen], ...]
 
 
 def default_names(model: Model) -> list[str]:
@@ -29,7 +30,7 @@ def _of_list(name: str, function: Observable, fields: list[Array], _couplings: A
     return checked_value(name, function, fields[0])
 
 
-def frozen_observables(model: Model, observables: Any) -> tuple[tuple[str, Frozen], ...]:
+def frozen_observables(model: Model, observables: Any) -> Named:
     extras = {} if observables is None else observables
     if not are_functions(extras):
         raise TypeError('observables must map names to functions of the field: {"m": jnp.mean}')
@@ -43,7 +44,7 @@ def frozen_observables(model: Model, observables: Any) -> tuple[tuple[str, Froze
     )
 
 
-def users_observables(model: Model, extras: Any) -> tuple[tuple[str, Frozen], ...]:
+def users_observables(model: Model, extras: Any) -> Named:
     """The model's own and the extra ones. Each can be given the model's couplings."""
     return (*((one.name, one.function) for one in model.own_observables), *extras)
 

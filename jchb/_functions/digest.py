@@ -1,0 +1,84 @@
+"""A digest of a traced function: equal ones compute the same values and the same derivatives."""
+
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jchb._functions.interpreter import CUSTOM_RULES, equations
+
+_DEEPEST_RULE = 4  # a rule may call a function that has a rule of its own
+
+
+def _content(value: Any) -> Iterator[bytes]:
+    """All that a jaxpr's result depends on."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr, numbers = getattr(value, "jaxpr", value), {}  # type: ignore[var-annotated]
+        yield from _content(tuple(getattr(value, "consts", ())))
+
+        def atoms(listed: Any) -> Iterator[bytes]:
+            for atom in listed:
+                literal = isinstance(atom, Literal)
+                yield atom.aval.str_short().encode()
+                yield from _content(atom.val if literal else numbers.setdefault(atom, len(numbers)))
+
+        yield from atoms((*jaxpr.constvars, *jaxpr.invars))
+        for equation in jaxpr.eqns:
+            name, params = equation.primitive.name, equation.params
+            yield from _content((name, params.get("call_jaxpr") or sorted(params.items())))
+            yield from atoms((*equation.invars, *equation.outvars))
+        yield from atoms(jaxpr.outvars)
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _content(item)
+        yield b")"
+    elif isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        yield from _content(jax.random.key_data(value))
+    else:
+        yield np.asarray(value).tobytes() if hasattr(value, "__array__") else repr(value).encode()
+
+
+def _rule(equation: Any) -> Any:
+    """The trace of a call's own derivative rule; or, if it cannot be traced, why not."""
+    primitive, avals = equation.primitive, [atom.aval for atom in equation.invars]
+    moving = [n for n, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
+    moving = [n for n in moving if n >= equation.params.get("num_consts", 0)]
+
+    def derivative(*inputs: Array) -> Any:
+        def call(*moved: Array) -> list[Array]:
+            changed = dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))
+            found = primitive.bind(*changed.values(), **primitive.get_bind_params(equation.params))
+            return [one for one in found if jnp.issubdtype(one.dtype, jnp.inexact)]
+
+        at = tuple(inputs[n] for n in moving)
+        if primitive.name == "custom_jvp_call":
+            return jax.jvp(call, at, at)[1]
+        values, backwards = jax.vjp(call, *at)
+        return backwards(values)
+
+    try:
+        return jax.make_jaxpr(derivative)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+    except Exception as error:  # it may never be needed, and fails again if it is
+        return type(error).__name__
+
+
+def _rules(jaxpr: Any, callers: tuple[bytes, ...] = ()) -> Iterator[bytes]:
+    """A rule usually calls its own function, which `callers` keeps from being followed again."""
+    for equation in equations(jaxpr) if len(callers) < _DEEPEST_RULE else ():
+        if equation.primitive.name not in CUSTOM_RULES:
+            continue
+        function = b"".join(_content(equation.params["call_jaxpr"]))
+        if function not in callers:
+            rule = _rule(equation)
+            yield from _content(rule)
+            if not isinstance(rule, str):
+                yield from _rules(rule, (*callers, function))
+
+
+def digest(jaxpr: Any) -> bytes:
+    return hashlib.sha256(b"\0".join([*_content(jaxpr), *_rules(jaxpr)])).digest()
