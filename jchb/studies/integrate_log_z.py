@@ -1,4 +1,4 @@
-"""log Z, by integrating its derivative along a path in β."""
+"""log Z, by integrating its derivative along a path in the argument of `make_sampler`."""
 
 import dataclasses
 import itertools
@@ -7,49 +7,125 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from numpy.polynomial import legendre
 
+from jchb._arrays import rounding
 from jchb._inputs import as_complex_scalar, as_count
-from jchb.analysis.estimates import from_history
+from jchb.analysis.estimates import Estimate, from_history
 from jchb.exact import log_z
 from jchb.models.hopping import Hopping
-from jchb.samplers.base import Sampler
+from jchb.samplers.base import Sampler, checked_sampler
 from jchb.studies.derived import Derived, derived
-from jchb.studies.scan import scan
+from jchb.studies.scan import Scan, scan
+
+
+def _couplings(model: Hopping) -> list[complex]:
+    """β, and the coefficients of φ⁴ and φ²."""
+    return [complex(value) for value in (model.beta, *model.on_site)]
+
+
+def _at_the_origin(model: Hopping) -> complex:
+    if model.beta == 0:  # the sites are independent
+        return complex(log_z(dataclasses.replace(model, shape=(2,)))) * model.volume / 2
+    try:
+        return complex(log_z(model))
+    except ValueError as error:
+        raise ValueError(
+            f"make_sampler(0) has beta = {complex(model.beta):g}, and log Z there is not known: "
+            f"{error}. Let beta vanish at 0"
+        ) from None
+
+
+def _rates(t: np.ndarray, couplings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """∂coupling/∂t at the nodes t of a leg, from the polynomial through those and the leg's ends.
+
+    Also how much that rate changes if the polynomial's last two terms are left out.
+    """
+    terms = legendre.legfit(np.concatenate([[-1], t, [1]]), couplings, len(t) + 1)
+    terms = np.where(abs(terms) > 30 * rounding() * abs(couplings).max(axis=0), terms, 0)
+    fine, coarse = (legendre.legval(t, legendre.legder(some)).T for some in (terms, terms[:-2]))
+    return fine, fine - coarse
+
+
+def _slopes(runs: Scan, volume: int, couplings: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """Histories of ∂log Z/∂t = −⟨∂S/∂t⟩. The residual I1 = 0 gives ⟨φ⁴⟩ from the other two."""
+    (beta, quartic, quadratic), link, square = couplings.T, runs["O1"].history, runs["phi2"].history
+    with np.errstate(all="ignore"):
+        moments = link / (2 * beta), (1 - 2 * quadratic * square - link) / (4 * quartic), square
+        terms = [
+            np.where(r == 0, 0, r * moment) for r, moment in zip(rates.T, moments, strict=True)
+        ]
+    return -volume * np.sum(terms, axis=0)
+
+
+def _rule_error(coefficients: Estimate) -> float:
+    """Of Gauss rules with n nodes, from the first n Legendre coefficients on each leg.
+
+    Those of a smooth function fall geometrically, and the rule first misses that of degree 2n.
+    Odd and even ones are followed apart, since a symmetry can empty either.
+    """
+    sizes, count = abs(coefficients.mean), coefficients.mean.shape[1]
+    resolved = np.maximum(sizes - 3 * abs(coefficients.error), 0)
+
+    def continued(degree: int) -> np.ndarray:
+        before = sizes[:, degree - 2 : degree].max(axis=1) + 1e-300
+        fall = np.minimum(resolved[:, degree] / before, 1)
+        return resolved[:, degree] * fall ** (count - degree / 2)
+
+    t, weights = legendre.leggauss(count)
+    missed = abs(weights @ legendre.Legendre.basis(2 * count)(t))
+    return float(missed * np.maximum(continued(count - 1), continued(count - 2)).sum())
 
 
 def integrate_log_z(
     key: Array, make_sampler: Callable[[Any], Sampler], path: Any, *, nodes: int = 6, **options: Any
 ) -> Derived:
-    """log Z(β) = log Z(0) − (V/2)·∫ ⟨O1⟩ dβ/β, for φ⁴ and the Gaussian model.
+    """log Z(x) = log Z(0) − ∫ ⟨∂S/∂x⟩ dx, for `make_sampler(x)` of φ⁴ or the Gaussian model.
 
-    `path` is β, or a list of corners that ends in it; straight legs run from 0 through them, with
-    a Gauss rule of `nodes` points on each. The branch of the logarithm is the continuous one.
-    `options`, such as `sweeps` and `checkpoint`, go to `scan`.
+    Any of the couplings may depend on x, smoothly. `path` is x, or a list of corners that ends in
+    it; straight legs run from 0 through them, with a Gauss rule of `nodes` points on each. The
+    branch of the logarithm is the continuous one. `options`, such as `sweeps` and `checkpoint`, go
+    to `scan`.
     """
-    corners = [complex(as_complex_scalar(beta, "path")) for beta in np.atleast_1d(path).tolist()]
+    corners = [complex(as_complex_scalar(x, "path")) for x in np.atleast_1d(path).tolist()]
     legs = [(a, b) for a, b in itertools.pairwise([0j, *corners]) if a != b]
-    t, weights = np.polynomial.legendre.leggauss(2 * -(-as_count(nodes, "nodes", 4) // 2))
-    model = make_sampler(0j).model
-    if not isinstance(model, Hopping) or not legs:
+    t, weights = legendre.leggauss(2 * -(-as_count(nodes, "nodes", 4) // 2))
+    first = checked_sampler(make_sampler(0j)).model
+    if not isinstance(first, Hopping) or not legs:
         raise ValueError(
             "integrate_log_z needs jchb.phi4 or jchb.gaussian, and a path that leaves 0"
         )
-    betas = np.concatenate([(a + b) / 2 + (b - a) / 2 * t for a, b in legs])
-    runs = scan(key, make_sampler, betas, **options)
-    halves = np.repeat([(b - a) / 2 for a, b in legs], len(t))
-    slopes = runs["O1"].history * (-model.volume / 2 * halves / betas)
-    slopes = slopes.reshape(*slopes.shape[:2], len(legs), len(t))
-    free = complex(log_z(dataclasses.replace(model, shape=(2,)))) * model.volume / 2
-    history = free + (slopes @ weights).sum(axis=-1)
-    # The rule is exact to twice the degree it can see, so its error is about the square of the
-    # relative size of the highest Legendre coefficients.
-    degrees = np.arange(len(t))
-    basis = np.polynomial.legendre.legvander(t, len(t) - 1) * weights[:, None] * (degrees + 0.5)
-    coefficients = from_history(slopes @ basis)
-    sizes = np.maximum(abs(coefficients.mean) - 3 * abs(coefficients.error), 0)
-    doubt = np.sum(sizes[:, -2:].max(axis=1) ** 2 / (sizes.max(axis=1) + 1e-300))
-    coarse = doubt > abs(from_history(history).error)
-    reason = (
-        f"The rule may be off by {doubt:.1g}: use more nodes, or a path further from zeros of Z."
+    known = {0j: _couplings(first)}
+
+    def noted(x: complex) -> Sampler:
+        model = checked_sampler(sampler := make_sampler(x)).model
+        if not (isinstance(model, Hopping) and model.shape == first.shape):
+            raise ValueError(f"only couplings may change along the path, and at {x:g} more does")
+        known[x] = _couplings(model)
+        return sampler
+
+    origin = _at_the_origin(first)
+    for _, end in legs:
+        noted(end)
+    places = [(a + b) / 2 + (b - a) / 2 * t for a, b in legs]
+    runs = scan(key, noted, np.concatenate(places), **options)
+
+    couplings = np.array(
+        [[known[x] for x in (a, *xs, b)] for (a, b), xs in zip(legs, places, strict=True)]
     )
-    return derived(history, runs, [("suspect", reason)] * int(coarse))
+    at_nodes = np.concatenate(couplings[:, 1:-1])
+    slopes, unsure = (
+        _slopes(runs, first.volume, at_nodes, np.concatenate(rates))
+        for rates in zip(*(_rates(t, leg) for leg in couplings), strict=True)
+    )
+    slopes, unsure = (x.reshape(*x.shape[:2], len(legs), len(t)) for x in (slopes, unsure))
+    history = origin + (slopes @ weights).sum(axis=-1)
+    basis = legendre.legvander(t, len(t) - 1) * weights[:, None] * (np.arange(len(t)) + 0.5)
+    doubt = _rule_error(from_history(slopes @ basis))
+    doubt += abs(unsure.mean(axis=(0, 1)) @ weights).sum()
+    reason = (
+        f"The rule may be off by {doubt:.1g}: use more nodes, or a path further from zeros of Z, "
+        "with a corner wherever a coupling bends."
+    )
+    coarse = not doubt <= abs(from_history(history).error)
+    return derived(history, runs, [("suspect", reason)] * coarse)

@@ -9,7 +9,7 @@ from jchb._random import child_key, key_words
 from jchb.run import batches
 from jchb.samplers.heat_bath.cache import sharing_tables
 from tests.reference import CASES
-from tests.support import KEY, assert_agrees, assert_same_bits, interrupting, python, run
+from tests.support import KEY, assert_agrees, assert_same_bits, interrupting, python, run, says
 
 BETAS = [0.2j, 0.5j, 0.7j]
 
@@ -178,3 +178,36 @@ def test_samplers_share_a_plan_only_if_they_would_each_make_it():
     for one, make in zip(shared, makers, strict=True):
         alone = make()
         jax.tree.map(np.testing.assert_array_equal, (one.plan, one.way), (alone.plan, alone.way))
+
+
+@pytest.mark.slow
+def test_log_z_when_every_coupling_moves():
+    def couplings(x):
+        return 0.1 - x, 1 + np.sin(x), 1 + x
+
+    def make(x):
+        beta, quartic, quadratic = couplings(x)
+        return jchb.reweighting(jchb.phi4(4, beta, quartic=quartic, quadratic=quadratic))
+
+    beta, quartic, quadratic = couplings(end := 0.4 + 0.3j)
+    x, step = np.linspace(-4, 4, 161, retstep=True)
+    own = quartic * x**4 + quadratic * x**2
+    transfer = step * np.exp(-own[:, None] - beta * np.outer(x, x))
+    found = jchb.integrate_log_z(KEY, make, end, nodes=4, sweeps=4000)
+    assert_agrees(found, np.log(np.trace(np.linalg.matrix_power(transfer, 4))), 3e-3)
+    assert found.verdict == "ok", found.reasons
+
+
+def test_log_z_refuses_a_path_along_which_the_lattice_changes():
+    with pytest.raises(ValueError, match="only couplings may change"):
+        jchb.integrate_log_z(KEY, lambda x: jchb.heat_bath(jchb.gaussian(4 + 2 * (x != 0), x)), 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("end", "verdict"), [(-0.8, "ok"), (-0.98, "suspect")])
+def test_log_z_doubts_its_rule_only_where_that_is_off(end, verdict):
+    """Six nodes miss the integral by 3·10⁻⁵ at the first end, and by 0.04 at the second."""
+    found = jchb.integrate_log_z(
+        KEY, lambda x: jchb.heat_bath(jchb.gaussian(4, x)), end, sweeps=4000
+    )
+    assert found.verdict == verdict and says(found, "The rule may be off") == (verdict != "ok")
