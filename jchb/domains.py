@@ -23,8 +23,8 @@ class Domain(str):
     periodic: bool
     special: str  # the kind of conditional for which there is a table
     room: float  # what a grid spans, in units of an isolated site's range
-    # Bias for each skipped update, in units of an observable's fluctuation at one site: twice that
-    # seen against exact values. On the circle observables grow exponentially off the axis.
+    # The error that a skipped update or an excursion leaves, in units of an observable's
+    # fluctuation at one site. On the circle observables grow exponentially off the axis.
     skip_bias: float
     gentle_drift: float  # in √stiffness; a larger one shortens Langevin's step
     waves: tuple[Function, Function]  # the two simplest functions of a variable
@@ -135,7 +135,7 @@ class Line(Domain):
 
 class Circle(Domain):
     # The drift grows as exp|Im φ|, and a move must stay well below a radian.
-    periodic, special, room, skip_bias, gentle_drift = True, "harmonic", 1.0, 150.0, 5.0
+    periodic, special, room, skip_bias, gentle_drift = True, "harmonic", 1.0, 30.0, 5.0
     waves = (lambda z: jnp.exp(1j * z), lambda z: jnp.exp(-1j * z))
 
     def letters(self, x: Array) -> tuple[Array, ...]:

@@ -12,7 +12,7 @@ from jchb.analysis.estimates import Estimate
 from jchb.analysis.propagation import Function
 from jchb.analysis.result import Result
 from jchb.models.base import Model
-from jchb.models.profile import profile
+from jchb.models.profile import site_profile
 from jchb.representations import Representation
 from jchb.samplers.heat_bath.fillings import conditionals, norm_zeros
 from jchb.samplers.heat_bath.table import on_site_potential, resolving_grid
@@ -246,7 +246,7 @@ def sources(result: Result, model: Model, *, component: int = 0, ax: Any = None)
     b = b[np.isfinite(b)]
     half = max(
         1.25 * np.quantile(abs(b), 0.9999) if len(b) else 0,
-        3.2 / float(profile(tied).deviation.ravel()[component]),
+        3.2 / float(site_profile(tied).deviation.ravel()[component]),
     )
     x, axis = resolving_grid(potential, half * (1 + 1j)), np.linspace(-half, half, 121)
     plane = np.add.outer(1j * axis, axis)

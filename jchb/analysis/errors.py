@@ -7,6 +7,7 @@ import numpy as np
 
 _WINDOW = 4.0
 _FOLDS = 8
+LEAST_TIME = 0.05  # in bins: the shortest autocorrelation time that is believed
 
 
 class Spread(NamedTuple):
@@ -14,7 +15,13 @@ class Spread(NamedTuple):
     settled: np.ndarray  # whether the autocorrelation died out within half a chain
 
 
-def mean_error(series: np.ndarray, least_time: float = 0.05) -> Spread:
+def average(series: np.ndarray) -> np.ndarray:
+    """Over chains and bins. The second pass recovers what a long sum has rounded away."""
+    first = series.mean(axis=(0, 1))
+    return first + np.nan_to_num((series - first).mean(axis=(0, 1)), nan=0, posinf=0, neginf=0)
+
+
+def mean_error(series: np.ndarray, least_time: float = LEAST_TIME) -> Spread:
     """The Γ method: sum the autocovariance up to a window that is chosen from the data.
 
     The window is the first W ≥ 4·(½ + Σ|ρ|). The modulus matters: at imaginary coupling ρ
@@ -25,7 +32,7 @@ def mean_error(series: np.ndarray, least_time: float = 0.05) -> Spread:
     chains, bins, _ = series.shape
     count, longest = chains * bins, bins // 2
     padded = 1 << (bins + longest).bit_length()  # no lag wraps round, and the length is a quick one
-    power = abs(np.fft.rfft(series - series.mean(axis=(0, 1)), padded, axis=1)) ** 2
+    power = abs(np.fft.rfft(series - average(series), padded, axis=1)) ** 2
     lags = np.arange(longest + 1)[:, None]
     covariance = np.fft.irfft(power.mean(axis=0), axis=0)[: longest + 1] / (bins - lags)
     correlation = covariance / np.where(covariance[0] > 0, covariance[0], 1)
@@ -47,8 +54,9 @@ def jackknife(function: Callable[[np.ndarray], np.ndarray], bins: np.ndarray) ->
     total, count = bins.sum(axis=(0, 1)), bins.shape[0] * bins.shape[1]
     if count == 1:
         return function(bins)
-    without = function(total - bins)
-    return function(total) + (count - 1) * (without.mean(axis=(0, 1)) - without)
+    whole = function(total)
+    changes = (count - 1) * (whole - function(total - bins))
+    return whole + (changes - changes.mean(axis=(0, 1)))
 
 
 def controlled(series: np.ndarray, controls: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 from jchb._inputs import unknown_name
 from jchb.analysis import errors
 from jchb.analysis.layout import Layout, columns_of, size_of
+from jchb.analysis.tails import tails_of
 from jchb.analysis.tally import Tally
 
 T = TypeVar("T")
@@ -86,7 +87,7 @@ def with_error(value: float, error: float) -> str:
     """`0.07132(3)`: the error in the last digits, two of them if it starts with 1 or 2."""
     if not (math.isfinite(value) and math.isfinite(error)):
         return f"{value:.6g}(?)" if math.isfinite(value) else "nan"
-    if error == 0:
+    if error <= 1e-12 * abs(value):  # all ten digits are right
         return f"{value + 0.0:.10g}"
     place = math.floor(math.log10(error))
     place -= error / 10.0**place < 2.95
@@ -121,6 +122,11 @@ def joined(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, float).view(complex)
 
 
+def both_parts(columns: np.ndarray) -> np.ndarray:
+    """The positions of the real and imaginary parts of complex columns."""
+    return (2 * columns[:, None] + np.arange(2)).ravel()
+
+
 def worst_part(error: Any) -> float:
     """The largest among the real and the imaginary parts."""
     return float(np.max([np.real(error), np.imag(error)]))
@@ -134,11 +140,11 @@ def _paired(values: np.ndarray) -> np.ndarray:
     return np.repeat(_worse(values), 2)
 
 
-def from_history(history: np.ndarray) -> Estimate:
+def from_history(history: np.ndarray, least_time: float = errors.LEAST_TIME) -> Estimate:
     """The estimate of a quantity computed linearly, bin by bin, from others' histories."""
     with np.errstate(all="ignore"):
-        error = errors.mean_error(parts(history.reshape(*history.shape[:2], -1))).error
-    mean = history.mean(axis=(0, 1))
+        series = parts(history.reshape(*history.shape[:2], -1))
+        error, mean = errors.mean_error(series, least_time).error, errors.average(history)
     blank = np.full(np.shape(mean), np.nan)[()]
     return Estimate(mean, joined(error).reshape(np.shape(mean))[()], blank, blank, blank, history)
 
@@ -181,7 +187,7 @@ class Analysis:
         self.counts = tally.counts * kept
         self.sweeps = self.counts.sum()
         # Bins much longer than the autocorrelation cannot be strongly anticorrelated.
-        self.least_time = 0.25 if tally.width >= 8 else 0.05
+        self.least_time = 0.25 if tally.width >= 8 else errors.LEAST_TIME
         history = errors.jackknife(functools.partial(_ratios, layout), self.bins)
 
         # Times and R̂ describe the chains, so they are taken from what is summed, before any ratio.
@@ -194,9 +200,10 @@ class Analysis:
         noise += (20 * rounding) ** 2 * np.repeat(self._vanishing(residuals), 2)
         variance = np.where(second - first**2 > noise, second - first**2, 0)
         spread = errors.mean_error(summed, self.least_time)
-        self.deviation = np.sqrt(variance)
+        self.deviation = np.sqrt(variance)  # of one sweep, for each part of each column
         self.settled = spread.settled | (variance == 0)
         times = np.where(variance > 0, spread.error**2 * self.sweeps / (2 * variance), 0)
+        self.times = times  # likewise
         tau = np.where(
             _worse(variance) > 0, _worse(times), np.where(np.isfinite(_worse(second)), 0.5, np.nan)
         )
@@ -209,8 +216,13 @@ class Analysis:
         effective = np.minimum(effective, (~self.frozen).sum() * tally.sweeps + self.frozen.sum())
         rhat = _worse(errors.split_rhat(summed, variance))
         self.plain = Estimate(
-            history.mean(axis=(0, 1)), self.error_of(history), tau, effective, rhat, history
+            errors.average(history), self.error_of(history), tau, effective, rhat, history
         )
+        # Sums round by half a unit for each term of a bin, and the fields have their own precision.
+        relative = rounding / 2 + (4 + tally.width / 2) * np.finfo(float).eps
+        first_sweep = np.pad(tally.origin, (0, layout.size - layout.plain_size))
+        untouched = (variance == 0) & (parts(history) == parts(first_sweep)).all(axis=(0, 1))
+        self.rounding_floor = joined(np.where(untouched, 0, relative * abs(parts(self.plain.mean))))
 
     def _vanishing(self, residuals: Sequence[str]) -> np.ndarray:
         """Which columns are residuals, their derivatives, or checks."""
@@ -239,10 +251,11 @@ class Analysis:
         first = 1 + size_of(self.layout.observables)
         return {name: first + at for name, at in columns_of(self.layout.checks).items()}
 
-    def improved(self, residuals: list[str]) -> Estimate:
+    def improved(self, residuals: list[str]) -> tuple[Estimate, np.ndarray]:
         """`plain`, with the Schwinger-Dyson residuals as control variates wherever they help.
 
-        The residuals themselves stay raw: the verdict rests on them.
+        The residuals themselves stay raw: the verdict rests on them. Also returned are the floors
+        that the errors still lack.
         """
         plain, columns = self.plain, self.columns()
         raw = np.array([columns[name] for name in residuals], int)
@@ -255,18 +268,28 @@ class Analysis:
         controls = parts(controls)
         controls = controls[..., controls.std(axis=(0, 1)) > max(self.rounding, 1e-10)]
         if self.counts.size < 100 or not controls.size or not np.isfinite(plain.mean[raw]).all():
-            return plain
+            return plain, self.rounding_floor
         before = parts(plain.history[..., others])
         after = errors.controlled(before, controls)
-        error = errors.mean_error(after, self.least_time).error
-        error = np.hypot(error, np.repeat(self._floor(others), 2))
-        helps = error < 0.9 * parts(plain.error[others])
-        history, total = plain.history.copy(), plain.error.copy()
+        error, floor = (
+            errors.mean_error(after, self.least_time).error,
+            np.repeat(self._floor(others), 2),
+        )
+        helps = np.hypot(error, floor) < 0.9 * parts(plain.error[others])
+        # A residual must not hand its heavy tail on to an observable that has none.
+        heavy = np.flatnonzero(helps)[tails_of(after[..., helps]).heavy]
+        heavy = heavy[error[heavy] > floor[heavy]]
+        helps[heavy] = tails_of(before[..., heavy]).heavy
+        history, total, floors = (
+            plain.history.copy(),
+            plain.error.copy(),
+            self.rounding_floor.copy(),
+        )
         history[..., others] = joined(np.where(helps, after, before))
         total[others] = joined(np.where(helps, error, parts(plain.error[others])))
-        return dataclasses.replace(
-            plain, mean=history.mean(axis=(0, 1)), error=total, history=history
-        )
+        floors[others] = joined(np.hypot(parts(floors[others]), np.where(helps, floor, 0)))
+        mean = errors.average(history)
+        return dataclasses.replace(plain, mean=mean, error=total, history=history), floors
 
     def _floor(self, columns: np.ndarray) -> np.ndarray:
         """The error that is left if control variates explain every fluctuation.

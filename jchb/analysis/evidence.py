@@ -1,14 +1,14 @@
 """A record, analysed: what the checks of the verdict look at."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from jchb.analysis import exposure
-from jchb.analysis.estimates import Analysis, from_history, parts
+from jchb.analysis import bias, exposure
+from jchb.analysis.estimates import Analysis, Estimate, both_parts, from_history, parts
+from jchb.analysis.floors import with_floors
 from jchb.analysis.record import Record
 from jchb.domains import as_domain
 from jchb.samplers.examiners import examiners_for
@@ -47,18 +47,37 @@ class Evidence:
         rounding = float(np.finfo(setup["precision"]).eps)
         self.analysis = found = Analysis(tally, layout, rounding, kept, self.residuals, stand_ins)
         # All columns, as the user sees them. A control variate must vanish, and be free of poles.
-        self.reported = found.improved([] if self.replaced or met.unchecked else self.residuals)
+        controls = [] if self.replaced or met.unchecked else self.residuals
+        improved, floors = found.improved(controls)
         if singular and not about.get("own_observables"):
             # Im S jumps by 2π across a cut, which may be too rare to have been seen yet
-            at, error = found.columns()["action"], self.reported.error.copy()
-            unseen = 2 * np.pi / (self.volume * self.reported.effective_samples[at])
-            error[at] = complex(error[at].real, np.hypot(error[at].imag, unseen))
-            self.reported = dataclasses.replace(self.reported, error=error)
+            at, floors = found.columns()["action"], floors.copy()
+            floors[at] += 2j * np.pi / (self.volume * improved.effective_samples[at])
+        self.reported = self._with_floors(improved, floors)
         self.checks = {name: found.plain[at] for name, at in found.check_columns().items()}
         self.phase = None
         if weighted or "mean_modulus" in self.summary:
             size = self.summary.get("mean_modulus", found.weight_size)
             self.phase = from_history(found.averaged(found.bins[..., :1])[..., 0] / size)
+
+    def _with_floors(self, estimate: Estimate, floors: np.ndarray) -> Estimate:
+        orders = range(self.analysis.layout.derivatives + 1)
+        columns = {
+            name + "′" * order: at.ravel()
+            for order in orders
+            for name, at in self.analysis.columns(order).items()
+        }
+        key = self.record.setup.get("key", ())
+        return with_floors(estimate, floors, columns, key, self.analysis.least_time)
+
+    def plain(self) -> Estimate:
+        """All columns without control variates, as the user sees them."""
+        return self._with_floors(self.analysis.plain, self.analysis.rounding_floor)
+
+    def never_varied(self, name: str) -> np.ndarray:
+        """For each element of an observable."""
+        deviations = self.analysis.deviation[both_parts(self.columns()[name])]
+        return ~deviations.reshape(-1, 2).any(axis=1)
 
     def fraction(self, name: str) -> float:
         return float(np.mean(self.fractions.get(name, 0.0)))
@@ -76,6 +95,10 @@ class Evidence:
             for name, columns in self.columns(order).items():
                 yield name + "′" * order, columns
 
+    def measured(self) -> Iterator[tuple[str, np.ndarray]]:
+        """The same without the residuals, which are checks and not results."""
+        return (one for one in self.observed() if one[0].rstrip("′") not in self.residuals)
+
     def pulls(self, columns: np.ndarray) -> np.ndarray:
         """Signed distances from zero in errors, for the real and imaginary part of each column."""
         plain, columns = self.analysis.plain, np.ravel(columns)
@@ -88,17 +111,6 @@ class Evidence:
         """For each element of a check, how many errors its worse part is from zero."""
         return abs(self.pulls(self.analysis.check_columns()[name])).reshape(-1, 2).max(axis=1)
 
-    def bias_in_errors(self, harm: float) -> tuple[float, str]:
-        """The observable that suffers most if each is off by `harm` times its spread at a site."""
-        shift = harm * math.sqrt(self.volume) * self.shrinkage
-        worst = 0.0, "every average"
-        for name, at in self.columns().items():
-            deviation = self.analysis.deviation[both_parts(at.ravel())]
-            ratios = shift * deviation / parts(self.reported.error[at.ravel()])
-            worst = max(worst, (np.nan_to_num(ratios, posinf=0).max(initial=0), name))
-        return worst
-
-
-def both_parts(columns: np.ndarray) -> np.ndarray:
-    """The positions of the real and imaginary parts of complex columns."""
-    return (2 * columns[:, None] + np.arange(2)).ravel()
+    # Examiners lie below this layer, and reach the laws of bias through these.
+    bias_from_changed_action = bias.from_changed_action
+    bias_from_faulty_updates = bias.from_faulty_updates

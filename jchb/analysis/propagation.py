@@ -17,6 +17,7 @@ from jchb.analysis.estimates import ByName, Estimate, joined, parts
 
 Function = Callable[[Mapping[str, Any]], Any]
 _STEP = 0.1  # of an error, for slopes
+_TINY = 1e-12  # of a mean: a step of a smaller error would be rounded away
 _DRAWS, _BLOCKS = 96, 32
 _BENT = 0.25  # what is not linear, in errors; 1/x has this when x is 7 errors from zero
 
@@ -80,8 +81,9 @@ def _propagated(function: Function, known: Mapping[str, Estimate], least_time: f
         for name in ("mean", "error")
     )
     moves = np.nan_to_num(history - history.mean(axis=(0, 1)), posinf=0, neginf=0)
-    noise = error < 1e-14 * np.repeat(abs(joined(centre)), 2)  # the other part's rounding
-    moves = np.where(noise, 0, moves).reshape(-1, len(centre))
+    size = np.repeat(abs(joined(centre)), 2)
+    tiny = error < _TINY * size
+    moves = np.where(tiny, 0, moves).reshape(-1, len(centre))
     ends = np.cumsum([np.size(one.mean) for one in used])
 
     def at(move: Any) -> np.ndarray:
@@ -91,11 +93,11 @@ def _propagated(function: Function, known: Mapping[str, Estimate], least_time: f
 
     response = _linear(at, moves)
     variance = errors.mean_error(response.reshape(*shape, -1), least_time).error ** 2
-    # An error can hold more than its history shows, such as the rounding of an exact relation.
-    hidden = error**2 - errors.mean_error(history, least_time).error ** 2
-    for column in np.flatnonzero((hidden > 0.01 * error**2) & ~noise):
-        step = _STEP * np.sqrt(hidden[column]) * (np.arange(len(centre)) == column)
-        variance += ((at(step) - at(-step)) / (2 * _STEP)) ** 2
+    # A part that is nothing but the other's rounding is left out.
+    for column in np.flatnonzero(tiny & (error > 0) & (abs(centre) + error > 1e-14 * size)):
+        step = 1e-7 * size[column]
+        move = step * (np.arange(len(centre)) == column)
+        variance += ((at(move) - at(-move)) * error[column] / (2 * step)) ** 2
 
     factors = _resampling(*shape)
     factors = np.concatenate([factors, -factors])

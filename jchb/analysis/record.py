@@ -17,8 +17,8 @@ class Record:
     fields: np.ndarray  # the last configuration of each chain
     configurations: np.ndarray | None = None
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
-    # For users' observables: estimated bias from moments that a table's atoms do not match.
-    truncation: dict[str, float] = dataclasses.field(default_factory=dict)
+    # By name, for each element or for the worst: the bias from moments that atoms do not match.
+    truncation: dict[str, Any] = dataclasses.field(default_factory=dict)
     interrupted: bool = False
     # To continue the run: the leaves of the chains' states, and the warm-up done.
     states: tuple[np.ndarray, ...] = ()

@@ -53,7 +53,7 @@ class Result(ByName[Estimate]):
         self.seconds, self.interrupted = record.seconds, record.interrupted
         with np.errstate(all="ignore"):
             evidence = Evidence(record, removed)
-            self._findings = judge(evidence)
+            self._findings, self._plain = judge(evidence), evidence.plain()
         if removed:
             self._findings.append(Finding(False, (
                 f"{len(removed)} outlying batch(es) were removed on request. Rare events can carry "
@@ -64,7 +64,7 @@ class Result(ByName[Estimate]):
         self._analysis, self.average_phase = evidence.analysis, evidence.phase
         columns = self._analysis.columns()
         self._named = {name: evidence.reported[at] for name, at in columns.items()}
-        self.plain = {name: self._analysis.plain[at] for name, at in columns.items()}
+        self.plain = {name: self._plain[at] for name, at in columns.items()}
         self.skipped_fraction = float(evidence.summary.get("skipped_fraction", 0))
         self.softened_fraction = float(evidence.summary.get("softened_fraction", 0))
         self.diagnostics: dict[str, Any] = evidence.counters | evidence.checks
@@ -89,7 +89,7 @@ class Result(ByName[Estimate]):
                 f"that derivative was not measured: pass derivatives={order} to sample"
             )
         columns = self._analysis.columns(order)
-        return self._analysis.plain[columns[as_choice("observable", name, self)]]
+        return self._plain[columns[as_choice("observable", name, self)]]
 
     def derive(self, function: Function) -> Estimate:
         """A function of the means, such as `lambda m: m["m4"] / m["m2"] ** 2`, with its error.

@@ -1,11 +1,11 @@
-"""What the verdict says of chains that began from given fields, or all from the same one."""
+"""What the verdict says of the fields from which the chains began."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jchb.analysis.estimates import parts
-from jchb.analysis.evidence import Evidence, both_parts
+from jchb.analysis.estimates import both_parts, parts
+from jchb.analysis.evidence import Evidence
 from jchb.samplers.checks import SUSPECT_PULL, Finding
 
 _CURE = "Give each chain a start of its own, such as result.fields, or compare with start='mixed'."
@@ -36,11 +36,14 @@ def _memory(evidence: Evidence) -> tuple[float, str]:
     return worst
 
 
+def _among_wells(evidence: Evidence) -> bool:
+    """For a run that did not record its wells; `phases` judges any other."""
+    setup = evidence.record.setup
+    return "wells" not in setup and setup["start"]["wells"]
+
+
 def findings(evidence: Evidence) -> Iterator[Finding]:
-    """These stand in for the comparison of hot and cold chains."""
-    if not isinstance(start := evidence.record.setup["start"], dict):
-        return
-    if _equal(evidence) and start["wells"]:
+    if _equal(evidence) and _among_wells(evidence):
         yield Finding(False, (
             f"{_shared(evidence)}, and the action has several wells. Chains that stay in one "
             f"agree with each other and can all be wrong. {_CURE}"
@@ -55,7 +58,7 @@ def findings(evidence: Evidence) -> Iterator[Finding]:
 
 def caveats(evidence: Evidence) -> list[str]:
     """Reasons that leave the verdict as it is."""
-    if not _equal(evidence) or evidence.record.setup["start"]["wells"]:
+    if not _equal(evidence) or _among_wells(evidence):
         return []
     return [
         f"{_shared(evidence)}, which weakens the check that they have mixed: they would also agree "

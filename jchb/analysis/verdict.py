@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jchb.analysis import attempts, errors, exposure, starts
-from jchb.analysis.estimates import Analysis, parts
-from jchb.analysis.evidence import Evidence, both_parts
+from jchb.analysis import attempts, errors, exposure, phases, starts
+from jchb.analysis.estimates import Analysis, both_parts, parts
+from jchb.analysis.evidence import Evidence
+from jchb.analysis.tails import Tails, tails_of
 from jchb.samplers.checks import FAILED_PULL, SUSPECT_PULL, Finding, off_by
 
 LEAST_PHASE = 6.0  # in units of its error
@@ -94,22 +95,47 @@ def _hot_cold_pulls(analysis: Analysis, columns: np.ndarray, hot: np.ndarray) ->
     return pulls.reshape(-1, 2).max(axis=1)
 
 
+def _heavy(evidence: Evidence, columns: np.ndarray) -> Tails:
+    """Of the parts that fluctuate, with control variates and without.
+
+    Those can cancel the few large values that were seen, and say nothing of the next.
+    """
+    varies = evidence.analysis.deviation[both_parts(columns)] > 0
+    plain, reported = (
+        parts(one.history[..., columns])[..., varies]
+        for one in (evidence.analysis.plain, evidence.reported)
+    )
+    changed = np.any(plain != reported, axis=(0, 1))
+    return tails_of(np.concatenate([plain, reported[..., changed]], axis=-1))
+
+
 def _tails(evidence: Evidence) -> Iterator[Finding]:
-    """An error bar that rests on a handful of events says nothing of the next, larger one."""
-    heavy = {}
-    for name, columns in evidence.observed():
-        history = parts(evidence.analysis.plain.history[..., columns])
-        history = history[..., evidence.analysis.deviation[both_parts(columns)] > 0]
-        deviations = history - history.mean(axis=(0, 1))
-        squares = deviations.reshape(evidence.analysis.counts.size, -1) ** 2
-        share = np.nan_to_num(squares.max(axis=0) / squares.sum(axis=0)).max(initial=0)
-        if share > 0.4 and share * len(squares) > 8**2:
-            heavy[name] = share
-    if heavy:
+    found = {name: _heavy(evidence, columns) for name, columns in evidence.measured()}
+    if heavy := {name: tails for name, tails in found.items() if tails.heavy.any()}:
+        shape = max(tails.shape[tails.heavy].max() for tails in heavy.values())
+        events = min(tails.events[tails.heavy].min() for tails in heavy.values())
         yield Finding(False, (
-            f"The distribution of {', '.join(heavy)} has heavy tails: one batch holds "
-            f"{max(heavy.values()):.0%} of the variance, so errors and checks are unreliable. Run "
-            "longer, or try a weaker coupling or another method."
+            f"The distribution of {', '.join(heavy)} has heavy tails: its Pareto shape is up to "
+            f"{shape:.2f}, and about {events:.0f} batch(es) hold its variance. Values larger than "
+            "any seen may carry the average. Run longer, or try a weaker coupling or another "
+            "method."
+        ))  # fmt: skip
+
+
+def _unmeasured(evidence: Evidence) -> Iterator[Finding]:
+    setup = evidence.record.setup
+    if "constant" not in setup:  # the file does not say what is constant by construction
+        return
+    names = [
+        name
+        for name in setup["signatures"]["observables"]
+        if name in evidence.columns() and name not in evidence.residuals
+        if np.any(evidence.never_varied(name) & ~np.array(setup["constant"].get(name, False)))
+    ]
+    if names:
+        yield Finding(False, (
+            f"The observable {', '.join(names)} never varied, so it has not been measured: an "
+            "event too rare for this run can change it, and no error bar shows that. Run longer."
         ))  # fmt: skip
 
 
@@ -214,7 +240,8 @@ def judge(evidence: Evidence) -> list[Finding]:
     """Every finding, the gravest first. The statistics of broken chains are left out."""
     findings = [*_broken_chains(evidence)]
     intact = not findings
-    statistical = _residuals, mixing, starts.findings, _tails, _vanishing, _observables
+    statistical = _residuals, mixing, phases.findings, starts.findings, _tails, _unmeasured
+    statistical += _vanishing, _observables  # type: ignore[assignment]
     for check in (_phase, *statistical * intact, _singularities, _unknown_operations):
         findings.extend(check(evidence))
     for examiner in evidence.examiners:

@@ -14,6 +14,7 @@ from jchb._arrays import (
     by_precision,
     complex_dtype,
     derivative,
+    is_traced,
     known,
     poison,
     refuted,
@@ -25,11 +26,11 @@ from jchb._text import warn
 from jchb.exact import network, whole
 from jchb.exact.chain import is_chain
 from jchb.exact.insertion import own_expectations
-from jchb.exact.rules import Factors, Rule, factorise
+from jchb.exact.rules import Factors, Rule, factorise, hides_wells
 from jchb.exact.summing import log_sum, principal
 from jchb.models.base import Model, checked_model
 
-_LEAST_NODES = 9
+_LEAST_NODES, _WIDE_NODES = 9, 400
 
 
 def _choose_rule(model: Model, nodes: int | None) -> Rule:
@@ -52,6 +53,8 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
             order = network.elimination_order(model.shape, model.offsets)
             most = int(order.most_nodes() ** (1 / model.width))
         wanted, even = 16, False
+    wide = bool(known(hides_wells(model)))
+    wanted = _WIDE_NODES if wide else wanted
     count = min(wanted, most) if nodes is None else as_count(nodes, "nodes", 4)
     if most < _LEAST_NODES:
         raise ValueError(
@@ -65,7 +68,7 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
         require_memory(
             needed, "the sites' transfer matrices", "Use fewer nodes, or a shorter ring."
         )
-    return Rule(count, not even, 1.6)
+    return Rule(count, False, 1.1, wide) if wide else Rule(count, not even, 1.6)
 
 
 @functools.partial(jax.jit, static_argnames="rule")
@@ -150,7 +153,9 @@ def _converged(model: Model, source: Array | None, rule: Rule, fine: Array | Non
             "site. The coupling is too strong for this lattice, or near a zero of Z. Try more "
             "`nodes`, and float64 with jax.config.update('jax_enable_x64', True)"
         )
-    return agrees & model.converges()
+    # With traced couplings the rule was chosen without knowing the wells.
+    missed = is_traced(model) and not rule.wide and hides_wells(model)
+    return agrees & jnp.logical_not(missed) & model.converges()
 
 
 @standard()

@@ -1,7 +1,7 @@
 """A model as a sum over finitely many values at each site, with a factor for each pair of sites."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jchb._arrays import complex_dtype
 from jchb.lattice import Offset, colouring, neighbour_table, rolled
 from jchb.models.base import Model
 from jchb.models.places import over_places
-from jchb.models.profile import profile
+from jchb.models.profile import profile, site_profile
 from jchb.models.stencil import wrapped
 from jchb.representations.grid import widened
 
@@ -30,15 +30,19 @@ class Factors(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """So many nodes a variable: of a Gauss rule, or even over `room` times the site's own range."""
+    """So many nodes a variable: of a Gauss rule, or even over `room` times the site's own range.
+
+    A `wide` rule is even, and its range also holds the wells that an isolated site does not reach.
+    """
 
     nodes: int
     gauss: bool
     room: float
+    wide: bool = False
 
     def coarser(self) -> "Rule":
         """Fewer nodes over a smaller range, so that it is worse in both ways a rule can fail."""
-        return Rule(self.nodes - max(1, self.nodes // 6), self.gauss, self.room * 0.93)
+        return self._replace(nodes=self.nodes - max(1, self.nodes // 6), room=self.room * 0.93)
 
 
 def ahead(model: Model, rows: Array, offset: Offset) -> Array:
@@ -48,19 +52,32 @@ def ahead(model: Model, rows: Array, offset: Offset) -> Array:
     )
 
 
-def _rule(
-    model: Model, component: int, count: int, gauss: bool, room: float
-) -> tuple[Array, Array]:
+def _rule(model: Model, component: int, rule: Rule, ends: Array) -> tuple[Array, Array]:
     """Nodes and log weights for ∫dx. They only need to suit the couplings, not to follow them."""
     model = jax.lax.stop_gradient(model)
-    ends = widened(profile(model).ends(component), room)
     aside = 0.309 * (1 + component) ** 0.5 * model.singular  # so that no node is a weight's zero
-    return model.domain.rule(model.isolated(component), ends, count, gauss, aside)
+    return model.domain.rule(model.isolated(component), ends, rule.nodes, rule.gauss, aside)
+
+
+def hides_wells(model: Model) -> Array | bool:
+    """Whether a well that may matter lies beyond the rules that suit an isolated site."""
+    if model.domain.periodic or not model.may_trap():
+        return False
+    return profile(model).wells.hidden.any()  # type: ignore[union-attr]
+
+
+def _ranges(model: Model, rule: Rule) -> list[Any]:
+    components = range(model.width)
+    if not rule.wide:
+        shape = site_profile(model)
+        return [widened(shape.ends(component), rule.room) for component in components]
+    shape = profile(model)
+    return [widened(shape.ends_with_wells(component), rule.room) for component in components]
 
 
 def site_rule(model: Model, rule: Rule) -> tuple[Array, Array]:
     """Nodes and log weights for all the variables of a site."""
-    rules = [_rule(model, component, *rule) for component in range(model.width)]
+    rules = [_rule(model, c, rule, ends) for c, ends in enumerate(_ranges(model, rule))]
     axes = jnp.meshgrid(*(rule[0] for rule in rules), indexing="ij")
     nodes = jnp.stack([axis.ravel() for axis in axes], axis=-1).astype(complex_dtype())
     measure = functools.reduce(

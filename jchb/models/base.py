@@ -284,9 +284,13 @@ class Model:
         """What an `additive` action's logarithms multiply the site's conditional by."""
         raise NotImplementedError
 
+    def alternating(self, site: Array, other: Array) -> list[Array]:
+        """The neighbours of a site, if its sublattice has its value and the other has `other`."""
+        return [other if sum(offset) % 2 else site for offset in self.offsets]
+
     def patterned(self, site: Array, staggered: Any = False) -> list[Array]:
         """The neighbours of a site in a uniform or a staggered field."""
-        return [site * jnp.where(staggered & bool(sum(o) % 2), -1, 1) for o in self.offsets]
+        return self.alternating(site, site * jnp.where(staggered, -1, 1))
 
     def rest(self) -> tuple[Array, list[Array]]:
         """A site and its neighbours at 0, or near 0 if the weight vanishes there."""
@@ -303,6 +307,10 @@ class Model:
     def may_trap(self) -> bool:
         """Whether the action can have wells that the weight of an isolated site does not show."""
         return False
+
+    def may_order(self) -> bool:
+        """Whether the action can have several wells, even if hot starts find them unaided."""
+        return self.may_trap()
 
     def isolated(self, component: Any = 0) -> Callable[..., Array]:
         """The action of one variable when all the others are at rest."""

@@ -15,8 +15,8 @@ from jchb.lattice import Offset
 from jchb.models.base import Neighbours
 from jchb.models.defining import define
 from jchb.models.expanded import residuals_of
+from jchb.models.landscape import field_at
 from jchb.models.singular import SingularModel
-from jchb.models.wells import checker
 
 Function = Callable[[Array, Any], Array]
 
@@ -34,8 +34,8 @@ class FieldModel(SingularModel):
     def placed(self, place: Any) -> Self:
         return dataclasses.replace(self, place=place)
 
-    def patterned(self, site: Array, staggered: Any = False) -> list[Array]:
-        field = jnp.broadcast_to(site, self.field_shape) * jnp.where(staggered, checker(self), 1)
+    def alternating(self, site: Array, other: Array) -> list[Array]:
+        field = field_at(self, jnp.stack([site, other]))
         return [field.reshape(self.volume, *self.components)]
 
     def _arguments(self, role: Offset, site: Array, neighbours: Neighbours) -> list[Array]:

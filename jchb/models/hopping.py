@@ -47,6 +47,10 @@ class Hopping(Model):
     def offsets(self) -> tuple[Offset, ...]:
         return nearest(len(self.shape))
 
+    def may_order(self) -> bool:
+        """At the couplings that it has on the host: if the softest mode has no mass."""
+        return bool(self.on_site[1].real + softest_mode(self.shape, self.beta) < 0)
+
     def source(self, component: int, site: Array, neighbours: Neighbours) -> Array:
         return self.beta * total(neighbours)
 

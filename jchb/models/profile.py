@@ -35,15 +35,20 @@ class Profile(NamedTuple):
     def ends(self, component: Any) -> tuple[Array, Array]:
         return jnp.ravel(self.lower)[component], jnp.ravel(self.upper)[component]
 
+    def ends_with_wells(self, component: Any) -> tuple[Array, Array]:
+        """On the line, widened to hold the wells in which chains start."""
+        lower, upper = self.ends(component)
+        if self.wells is None:
+            return lower, upper
+        centres = abs(jnp.asarray(self.wells.points)[..., component]).max(axis=1)
+        far = jnp.max(jnp.where(self.wells.chances > 0, centres, 0))
+        room = (upper - lower) / 2
+        lower = jnp.where(far > 0, jnp.minimum(lower, -far - room), lower)
+        return lower, jnp.where(far > 0, jnp.maximum(upper, far + room), upper)
+
     def grid(self, component: Any, points: int, domain: Domain, offset: Any = 0.0) -> Array:
         """Even points over all that the variable can reach, moved by `offset` steps."""
-        lower, upper = self.ends(component)
-        if self.wells is not None:
-            centres = jnp.reshape(self.wells.centres, (len(self.wells.chances), -1))[:, component]
-            far = jnp.max(jnp.where(self.wells.chances > 0, abs(centres), 0))
-            room = (upper - lower) / 2
-            lower = jnp.where(far > 0, jnp.minimum(lower, -far - room), lower)
-            upper = jnp.where(far > 0, jnp.maximum(upper, far + room), upper)
+        lower, upper = (self.ends if domain.periodic else self.ends_with_wells)(component)
         span = (jnp.arange(points) + offset) / points - 0.5
         return (lower + upper) / 2 + (upper - lower) * span * domain.room
 
@@ -62,7 +67,8 @@ def setup(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @setup
 @standard()
-def profile(model: Model) -> Profile:
+def site_profile(model: Model) -> Profile:
+    """The profile without the search for wells."""
     model = jax.lax.stop_gradient(model)
 
     def scales(here: Model) -> Array:
@@ -75,15 +81,25 @@ def profile(model: Model) -> Profile:
     lower, upper, peak, mean, deviation = jnp.swapaxes(over_places(model, scales, 32), 0, 1)
     lower, upper, peak = lower.min(axis=0), upper.max(axis=0), peak[0]
     mean, deviation = mean.mean(axis=0), deviation.mean(axis=0)
-    wells = find_wells(model, peak, deviation) if model.may_trap() else None
-    return Profile(lower, upper, peak, mean, deviation, wells)
+    return Profile(lower, upper, peak, mean, deviation)
 
 
-def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag) -> Array:
+@interpreted
+@standard()
+def wells_of(model: Model, shape: Profile) -> Wells:
+    return find_wells(jax.lax.stop_gradient(model), shape.peak, shape.deviation)
+
+
+def profile(model: Model) -> Profile:
+    shape = site_profile(model)
+    return shape._replace(wells=wells_of(model, shape)) if model.may_trap() else shape
+
+
+def pushes(model: Model, deviation: Array) -> Array:
     """For each distinct neighbour, |Im ∂²S/∂φ∂φ′|·σ²: how far off the axis it pushes a site.
 
     Their sum is how far one update turns the longest waves, 2d·|Im β|·⟨φ²⟩ for φ⁴. A plain
-    checkerboard goes unstable where that reaches 1. `part` takes the place of Im.
+    checkerboard goes unstable where that reaches 1.
     """
     model = jax.lax.stop_gradient(model)
     site, around = model.rest()
@@ -94,7 +110,7 @@ def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag
         start = jnp.stack(around).astype(complex_dtype()) + 1e-3
         slope = jax.jacfwd if model.local else jax.jacrev
         bends = slope(lambda other: here.site_force(site + 1e-3, list(other)), holomorphic=True)
-        found = jnp.nan_to_num(abs(part(bends(start))), posinf=0)
+        found = jnp.nan_to_num(abs(bends(start).imag), posinf=0)
         return found.reshape(model.width, -1, model.width).sum(axis=(0, 2))
 
     each = over_places(model, mixed)
@@ -103,13 +119,3 @@ def pushes(model: Model, deviation: Array, part: Callable[..., Array] = jnp.imag
         sites = [wrapped(offset, model.shape) for offset in model.offsets]
         each = jax.ops.segment_sum(each, np.array([sites.index(one) for one in sites]), len(sites))
     return each / model.width * jnp.mean(deviation**2)
-
-
-@interpreted
-@standard()
-def feedback(model: Model, deviation: Array) -> Array:
-    """Σ |Re ∂²S/∂φ∂φ′|·σ²: how much of a shift of all its neighbours a site takes on.
-
-    In mean field, the response to a disturbance diverges where this reaches 1.
-    """
-    return pushes(model, deviation, jnp.real).sum()

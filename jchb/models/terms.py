@@ -111,7 +111,7 @@ class LocalModel(Model):
         return {name: value for name, value in self._known().items() if name != "log_z"} or None
 
     def may_trap(self) -> bool:
-        return not self.domain.periodic  # hot starts fill the circle anyway
+        return True
 
     def _stand_in(self, number: int) -> Array:
         """For a site that does not interact with this one and so only adds a constant."""

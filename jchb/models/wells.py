@@ -1,7 +1,7 @@
-"""Wells of the action that a chain would not find from where an isolated site lies.
+"""The wells of an action: its candidates for phases.
 
 A site among neighbours at 0 feels the gradient term, which hides the outer wells of a potential.
-Uniform and staggered fields do not, so the search runs along those.
+Uniform and staggered fields do not, so the search runs along rays of those, and descends from them.
 """
 
 import itertools
@@ -12,79 +12,157 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import in_batches, real_dtype
+from jchb._arrays import real_dtype
 from jchb.models.base import Model
+from jchb.models.landscape import Landscape
 
-_MOST = 8
-_STEPS = 0.05 * np.sinh(np.linspace(-8.3, 8.3, 1025))  # to 100 widths of a site, by 1.6%
-_DOUBT = 0.5  # of a well's free energy for each site, beside 10 for the lattice as a whole
+MOST_WELLS = 8
+_MOST_SEEDS = 16  # of each kind
+_LINE_STEPS = 0.05 * np.sinh(np.linspace(0, 8.3, 257))  # to 100 widths of a site, by 3%
+_CIRCLE_STEPS = np.linspace(0, 2.5, 65)  # in widths, of π/√3
+_LOW_BARRIER = 2.0  # for the whole lattice; a chain crosses that by itself
+# A well's free energy is that of mean-field theory, so it is doubted by this much for each site.
+# One that is higher than the best by a further e¹⁰ for the whole lattice carries no weight.
+_DOUBT, _NEGLIGIBLE = 0.5, 10.0
+_HIDDEN = 10.0  # a well is hidden from an isolated site if that site's action rises so much there
+_Progress = tuple[Array, Array, Array, Array]
 
 
 class Wells(NamedTuple):
-    """Those that may matter. What is left of a chance of 1 goes to the isolated site's own."""
+    """Each array has a row for each well, the lowest first. Rows not `found` are void."""
 
-    chances: Array  # (wells,)
-    centres: Array  # (wells, *components)
-    widths: Array  # (wells,), in units of the site's deviation
-    staggered: Array  # (wells,)
+    found: Array
+    points: Array  # as `Landscape` has them
+    widths: Array  # of the narrowest variable there, in units of an isolated site's
+    heavy: Array  # whether it may hold a share of |exp(−S)|
+    contributes: Array  # whether it may hold a share of Z, by its complex saddle
+    chances: Array  # of a hot start there; what is left goes to an isolated site's own weight
+    hidden: Array  # whether it matters, and an isolated site does not reach it
+
+    @property
+    def matters(self) -> Array:
+        return self.heavy | self.contributes
 
 
-def checker(model: Model) -> Array:
-    """(−1)^Σx, shaped to multiply a field."""
-    axes = range(len(model.shape))
-    total = sum(jax.lax.broadcasted_iota(jnp.int32, model.field_shape, axis) for axis in axes)
-    return 1 - 2 * (total % 2) * jnp.ones(model.field_shape, real_dtype())
+def _directions(model: Model) -> np.ndarray:
+    """Unit vectors in the space of a site: axes, diagonals, and some that nobody chose."""
+    axes = np.eye(model.width)[:8]
+    if model.width == 1:
+        return np.concatenate([axes, -axes])
+    pairs = itertools.combinations(axes[:3], 2) if model.local else ()
+    chosen = [*axes, np.ones(model.width), *(a + sign * b for a, b in pairs for sign in (1, -1))]
+    random = np.random.default_rng(0).normal(size=(6 if model.local else 2, model.width))
+    found = np.concatenate([chosen, random])
+    found = np.unique(found / np.linalg.norm(found, axis=1, keepdims=True), axis=0)
+    return np.concatenate([found, -found])
 
 
-def _along(model: Model, points: Array, staggered: Array, unit: Array) -> tuple[Array, ...]:
-    """Re S/V on a line of fields, and the width of a site there."""
+def _rays(landscape: Landscape, peak: Array) -> Array:
+    """(rays, steps) points. Uniform fields leave from the `peak`, and staggered ones from 0."""
+    model, periodic = landscape.model, landscape.model.domain.periodic
+    patterns = [[1]] if landscape.rows == 1 else [[1, 1], [1, -1], *[[1, 0], [0, 1]] * periodic]
+    directions = _directions(model)
+    units = np.einsum("pr,dc->pdrc", patterns, directions).reshape(-1, landscape.rows, model.width)
+    from_peak = np.repeat([pattern != [1, -1] for pattern in patterns], len(directions))
+    origins = jnp.where(from_peak[:, None, None], peak[None, None], 0)
+    moves = np.einsum("s,prc->psrc", _CIRCLE_STEPS if periodic else _LINE_STEPS, units)
+    return origins[:, None] + moves.astype(real_dtype()) * landscape.deviation[None, None, None]
 
-    def one(site: Array) -> tuple[Array, Array]:
-        both = jnp.stack([site, jnp.where(staggered, -site, site)]) + 0j
-        height = jax.vmap(lambda z: model.density(z, model.patterned(z, staggered)))(both)
-        around, steps = model.patterned(both[0], staggered), jnp.array([-0.1, 0, 0.1])
-        near = jax.vmap(lambda step: model.site_action(both[0] + step * unit, around))(steps).real
-        return height.real.mean(), (near[0] - 2 * near[1] + near[2]) / 0.01
 
-    heights, bends = in_batches(one, points, 1 if model.local else 16 * model.volume**2)
-    widths = jnp.clip(jnp.where(bends > 0, bends, 1) ** -0.5, 1e-3, 3)
-    return jnp.where(jnp.isfinite(heights), heights, jnp.inf), widths
+def _best(scores: Array, count: int, points: Array) -> Array:
+    """The points with the lowest scores. Where too few are finite, the first point fills up."""
+    scores, points = scores.ravel(), points.reshape(-1, *points.shape[2:])
+    order = jnp.argsort(scores)[:count]
+    return points[jnp.where(jnp.isfinite(scores[order]), order, 0)]
+
+
+def _seeds(landscape: Landscape, peak: Array) -> Array:
+    """Where descents begin: at the minima along the rays, and far out where rays stay low.
+
+    From far out a descent finds a well that lies between the rays.
+    """
+    rays = _rays(landscape, peak)
+    heights = landscape.height(rays)
+    steps = np.arange(heights.shape[1])[None]
+    before = jnp.where(steps == 0, jnp.inf, jnp.roll(heights, 1, axis=1))
+    is_minimum = (heights < before) & (heights <= jnp.roll(heights, -1, axis=1))
+    is_minimum &= steps < steps.max()
+    # Every ray has a first minimum, and most are the same one. They must not crowd out the rest.
+    is_first = is_minimum & (jnp.cumsum(is_minimum, axis=1) == 1)
+    is_low = heights < heights.min(axis=1, keepdims=True) + 2 * _NEGLIGIBLE
+    is_furthest = steps == jnp.max(jnp.where(is_low, steps, 0), axis=1, keepdims=True)
+    count = min(len(rays), _MOST_SEEDS)
+    return jnp.concatenate([
+        _best(jnp.where(is_first, heights, jnp.inf), count, rays),
+        _best(jnp.where(is_minimum & ~is_first, heights, jnp.inf), max(count, MOST_WELLS), rays),
+        _best(jnp.where(is_furthest, -steps, jnp.inf), count, rays),
+    ])  # fmt: skip
+
+
+def _distinct(landscape: Landscape, minima: Array) -> tuple[Array, Array]:
+    """The lowest of the minima that barriers keep apart, and their heights; infinite if too few."""
+    slots = np.arange(MOST_WELLS)
+
+    def take_lowest(carry: _Progress) -> _Progress:
+        count, left, points, heights = carry
+        lowest = np.arange(len(minima)) == jnp.argmin(left)
+        point = jnp.where(lowest[:, None, None], minima, 0).sum(axis=0, keepdims=True)
+        drains_there = lowest | (landscape.barrier(minima, point) < _LOW_BARRIER)
+        points = jnp.where((slots == count)[:, None, None], point, points)
+        heights = jnp.where(slots == count, left.min(), heights)
+        return count + 1, jnp.where(drains_there, jnp.inf, left), points, heights
+
+    def go_on(carry: _Progress) -> Array:
+        return (carry[0] < MOST_WELLS) & jnp.isfinite(carry[1]).any()
+
+    points = jnp.zeros((MOST_WELLS, *minima.shape[1:]), real_dtype())
+    start = (
+        jnp.int32(0),
+        landscape.height(minima),
+        points,
+        jnp.full(MOST_WELLS, jnp.inf, real_dtype()),
+    )
+    return jax.lax.while_loop(go_on, take_lowest, start)[2:]
+
+
+def _hidden(model: Model, points: Array, peak: Array) -> Array:
+    def rise(component: int) -> Array:
+        values = jnp.append(points[..., component], peak[component])
+        actions = model.isolated(component)(values).real
+        return (actions[:-1] - actions[-1]).reshape(points.shape[:2]).max(axis=1)
+
+    return jnp.stack([rise(component) for component in range(model.width)]).max(axis=0) > _HIDDEN
 
 
 def find_wells(model: Model, peak: Array, deviation: Array) -> Wells:
-    """Minima behind a barrier from `peak`, unless so high that they carry no weight."""
-    directions = [*model.axes, *[model.axes.sum(axis=0) / model.width**0.5] * (model.width > 1)]
-    even = (model.offsets or not model.local) and all(length % 2 == 0 for length in model.shape)
-    lines = list(itertools.product(directions, (False, True) if even else (False,)))
-    steps, middle = jnp.asarray(_STEPS.astype(real_dtype())), len(_STEPS) // 2
+    """`peak` and `deviation` are those of an isolated site."""
+    peak, landscape = jnp.ravel(peak), Landscape(model, jnp.ravel(deviation))
+    points, heights = _distinct(landscape, landscape.descended(_seeds(landscape, peak)))
+    points = jnp.where(jnp.isfinite(heights)[:, None, None], points, points[:1])
+    points = model.domain.wrapped(points)
+    bends = landscape.site_bends(points)
+    # A descent that keeps a symmetry can end where a single site would roll off.
+    lowest = np.arange(MOST_WELLS) == 0
+    found = jnp.isfinite(heights) & (lowest | (bends.min(axis=1) > -0.05))
+    heights = jnp.where(found, heights, jnp.inf)
+    widths = jnp.clip(jnp.maximum(bends, 0.1) ** -0.5, 1e-3)
+    entropy = jnp.log(widths).sum(axis=1)
+    margin = _DOUBT + _NEGLIGIBLE / model.volume
 
-    def search(direction: Array, staggered: Array) -> tuple[Array, ...]:
-        unit = direction * deviation
-        points = jax.vmap(lambda step: peak + step * unit)(steps)
-        heights, widths = _along(model, points, staggered, unit)
-        least = jax.lax.cummin(heights[: middle + 1], reverse=True)[:-1]
-        climbed = [
-            jax.lax.cummax(heights[:middle] - least, reverse=True),
-            jax.lax.cummax(heights[middle:] - jax.lax.cummin(heights[middle:])),
-        ]
-        # What a chain has to climb on the way from the peak; a low barrier it crosses by itself.
-        behind = model.volume * jnp.concatenate(climbed) > 2
-        lowest = (heights < jnp.roll(heights, 1)) & (heights <= jnp.roll(heights, -1))
-        beside = jnp.roll(heights, 1) + jnp.roll(heights, -1)
-        inner = jnp.isfinite(beside).at[:: 2 * middle].set(False)
-        free = heights - jnp.log(widths)
-        home = jnp.min(jnp.where(behind | ~(lowest | (steps == 0)), jnp.inf, free))
-        return jnp.where(behind & lowest & inner, free, jnp.inf), points, widths, home
+    def near_the_best(free: Array) -> Array:
+        return free <= jnp.min(free) + margin
 
-    staggered = jnp.array([line[1] for line in lines])
-    units = jnp.asarray(np.array([line[0] for line in lines], real_dtype()))
-    free, points, widths, homes = jax.vmap(search)(units, staggered)
-    depths, chosen = jax.lax.top_k(-free.ravel(), _MOST)
-    level = jnp.minimum(-depths[0], homes.min()) + _DOUBT + 10 / model.volume
-    kept = (-depths <= level) & jnp.isfinite(depths)
-    return Wells(
-        kept / jnp.maximum(kept.sum() + (homes.min() <= level), 1).astype(real_dtype()),
-        points.reshape(-1, *model.components)[chosen],
-        widths.ravel()[chosen],
-        staggered[chosen // len(steps)],
-    )
+    heavy = found & near_the_best(heights - entropy)
+    # A phase can only lessen a weight. Without a saddle, how much is not known.
+    saddles = jnp.maximum(landscape.saddle_height(points), heights)
+    unknown = jnp.isnan(saddles)
+    best = jnp.min(jnp.where(unknown, jnp.inf, saddles - entropy))
+    contributes = found & (jnp.where(unknown, heights, saddles) - entropy <= best + margin)
+    matters = heavy | contributes
+
+    at_home = landscape.barrier(jnp.broadcast_to(peak, points.shape), points) < _LOW_BARRIER
+    home_matters = jnp.any(matters & at_home)
+    needs_starts = matters & ((matters.sum() > 1) | ~home_matters)
+    chances = needs_starts / jnp.maximum(needs_starts.sum() + home_matters, 1).astype(real_dtype())
+    hidden = needs_starts & (not model.domain.periodic and _hidden(model, points, peak))
+    return Wells(found, points, widths.min(axis=1), heavy, contributes, chances, hidden)

@@ -13,6 +13,7 @@ from jchb.analysis.layout import size_of
 from jchb.analysis.record import Record
 from jchb.analysis.tally import extended
 from jchb.run import devices as fleets
+from jchb.run.census import with_places
 from jchb.run.chains import Chains
 from jchb.run.meter import Meter
 from jchb.samplers.base import Sampler
@@ -59,6 +60,12 @@ class Batch:
         if self.stored[0].states:
             stored = map(np.concatenate, zip(*(one.states for one in self.stored), strict=True))
             self.states = fleet.spread(jax.tree.unflatten(jax.tree.structure(self.states), stored))
+        elif self.stored[0].setup["wells"]:
+            fields = self._each(fleet.collect(self.states.field))
+            self.stored = [
+                with_places(job.record, job.sampler.model, "first", own)
+                for job, own in zip(jobs, fields, strict=True)
+            ]
 
         row = 16 * effort.chains * (self.layout.size + size_of(self.layout.counters))
         self.capacity = int(np.clip(_CHUNK_BYTES // (row * -(-len(jobs) // 4)), 1, 2048))

@@ -18,6 +18,7 @@ from jchb.run.storage import CheckpointError
 
 # What follows from the rest of a run's setup, and so need not match. Old files have "feedback".
 _DERIVED = {"signatures", "singular", "not_holomorphic", "unknown", "advice", "feedback", "solve"}
+_DERIVED |= {"wells", "constant"}
 _COMPUTED = (" sampler step", " sampler reach")  # their last digit depends on the processor
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 
@@ -126,6 +127,8 @@ def _identity(setup: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
     """What must be equal to continue `stored`, apart from the functions."""
     found = {key: setup[key] for key in sorted(setup) if key not in _DERIVED}
     found["model"] = {key: value for key, value in setup["model"].items() if key != "fingerprint"}
+    if isinstance(setup["start"], dict):  # old files say here whether there are wells
+        found["start"] = {key: value for key, value in setup["start"].items() if key != "wells"}
     found["observables"] = list(setup["observables"])
     if "signatures" not in stored:  # nor has it the settings that came with them
         found["sampler"] = {k: v for k, v in setup["sampler"].items() if not _LATER.fullmatch(k)}

@@ -14,10 +14,12 @@ from jchb.analysis.layout import Layout
 from jchb.analysis.record import Record, pair
 from jchb.analysis.result import Result
 from jchb.models.base import Model
-from jchb.models.profile import feedback, profile
 from jchb.models.reading import generic
 from jchb.run import starts
+from jchb.run.census import with_places
+from jchb.run.constants import with_constants
 from jchb.run.meter import Meter
+from jchb.run.mirrors import with_mirrors
 from jchb.run.observables import Named, fingerprint, not_holomorphic, users_observables
 from jchb.run.watch import describe_singular
 from jchb.samplers.base import Sampler
@@ -66,7 +68,6 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     real_fields = getattr(sampler, "real_fields", False)
     users, couplings = users_observables(model, meter.extras), generic(model.couplings)
     spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
-    softens = model.conditional == "linear" and "softened" in dict(layout.counters)
     return {
         "model": describe_model(model),
         "sampler": settings,
@@ -78,8 +79,8 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
         "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
         "unknown": {} if real_fields else _unknown(model, users),
+        "constant": {},
         "advice": _plain(getattr(sampler, "advice", {})),
-        "feedback": float(feedback(model, profile(model).deviation)) if softens else 0.0,
         "layout": {
             kind: [[name, list(shape)] for name, shape in getattr(layout, kind)]
             for kind in ("observables", "checks", "counters")
@@ -88,7 +89,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "wrt": meter.label,
         "chains": effort.chains,
         "warmup": effort.warmup,
-        "start": starts.described(effort, sampler),
+        "start": starts.described(effort),
         "precision": real_dtype().name,
     }
 
@@ -105,10 +106,26 @@ def with_findings(record: Record, sampler: Any) -> Record:
     return dataclasses.replace(record, findings=tuple(findings))
 
 
-def with_truncation(record: Record, sampler: Any, meter: Meter) -> Record:
+def truncation(
+    record: Record, sampler: Any, meter: Meter, rates: Any, order: int
+) -> dict[str, Any]:
+    """What the sampler says of the bias from moments that its atoms do not match."""
+    if not hasattr(sampler, "truncation_bias"):
+        return {}
     given = ((one.name, one.function) for one in sampler.model.own_observables if one.given)
-    users = (*given, *meter.extras)
-    if not (users and hasattr(sampler, "truncation_bias")):
-        return record
-    bias = sampler.truncation_bias(users, record.fields[0])
-    return dataclasses.replace(record, truncation=bias)
+    return sampler.truncation_bias((*given, *meter.extras), record.fields[0], rates, order)
+
+
+def completed(record: Record, sampler: Sampler, meter: Meter, varied: Any = None) -> Record:
+    """With all that is worked out after the last sweep.
+
+    `varied` are the rates of couplings in which derivatives were taken, if not by the meter.
+    """
+    rates = dict(zip(meter.wrt, meter.rates, strict=True))
+    if meter.census is None:
+        record = with_places(record, sampler.model, "last", record.fields)
+    record = with_mirrors(record, sampler.model, meter.extras, varied or rates)
+    users = users_observables(sampler.model, meter.extras)
+    record = with_constants(record, sampler.model, users, getattr(sampler, "real_fields", False))
+    biases = truncation(record, sampler, meter, rates, meter.derivatives)
+    return dataclasses.replace(record, truncation=biases)

@@ -21,8 +21,9 @@ from jchb.analysis.tally import MOST_BINS, empty_tally
 from jchb.models.base import Model
 from jchb.run import signals, starts
 from jchb.run.batches import Job, batched
+from jchb.run.census import census_for, describe_wells
 from jchb.run.checkpoints import Checkpoint, resumed
-from jchb.run.describing import describe, with_findings, with_truncation
+from jchb.run.describing import completed, describe, with_findings
 from jchb.run.devices import Fleet
 from jchb.run.meter import Meter, Slopes, meters_for
 from jchb.samplers.base import Sampler, declared
@@ -81,8 +82,9 @@ def _jobs(
         stored = checkpoint.stored[number] if checkpoint.stored else None
         if stored and declared(sampler, "continuing"):  # a default may have changed since
             sampler = jax.device_get(sampler.continuing(stored.setup["sampler"]))  # type: ignore[attr-defined]
-        if stored and not (stored.setup.get("singular") or {}).get("watched"):
-            meter = dataclasses.replace(meter, watch=None)  # its columns are not in the file
+        wells = (stored and stored.setup.get("wells")) or describe_wells(sampler)
+        meter = dataclasses.replace(meter, census=census_for(wells) if wells else None)
+        meter = meter.continuing(stored) if stored else meter
         leaves, structure = jax.tree.flatten((sampler, meter))
         kind = structure, *map(np.shape, leaves)
         if (layout := layouts.get(kind)) is None:
@@ -90,7 +92,7 @@ def _jobs(
             work = getattr(sampler, "work_bytes", 0)
             require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
         setup = describe(sampler, meter, layout, effort)
-        setup |= {"key": np.asarray(words).tolist(), "keep_every": every, **further}
+        setup |= {"key": np.asarray(words).tolist(), "keep_every": every, "wells": wells, **further}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
         tally = empty_tally(effort.chains, layout)
         record = Record(setup, tally, nothing, nothing if every else None)
@@ -208,8 +210,9 @@ def run(
         records = runs.records(preparing)
         if saving:  # before the slow part of the analysis, which must not lose the run
             file.save(records)
-        records = [with_truncation(one, *job[:2]) for one, job in zip(records, jobs, strict=True)]
-        if saving and any(record.truncation for record in records):
+        before = [(one.setup, one.truncation) for one in records]
+        records = [completed(one, *job[:2]) for one, job in zip(records, jobs, strict=True)]
+        if saving and before != [(one.setup, one.truncation) for one in records]:
             file.save(records)
     if not records[0].tally.sweeps:
         raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")

@@ -13,13 +13,17 @@ from jax import Array
 from jchb import _traces
 from jchb._arrays import as_complex, complex_dtype, derivative, pytree, real_dtype, static, working
 from jchb._functions.frozen import Frozen
+from jchb.analysis import phases
 from jchb.analysis.layout import Layout, Shapes
+from jchb.analysis.record import Record
 from jchb.models.base import Model
+from jchb.run.census import Census
 from jchb.run.groups import by_groups
 from jchb.run.observables import frozen_observables
 from jchb.run.watch import Watch, watch_for
 from jchb.samplers.base import Info, Sampler, Snapshot
 from jchb.samplers.checks import DRAWN
+from jchb.samplers.examiners import LATER_COUNTERS
 from jchb.samplers.schedules import neighbour_table
 
 Slopes = tuple[int, str, Mapping[str, Any]]  # the order, the variable, and each coupling's rate
@@ -47,6 +51,18 @@ class Meter:
     rates: tuple[Array, ...] = ()
     kept_sites: Array | None = None  # those that the chain samples, if others are only drawn
     residual_gain: Array | None = None  # where a contour has made the residuals tiny
+    census: Census | None = None  # if the action has several wells
+    left_out: tuple[str, ...] = static(default=())  # counters that a resumed run's file lacks
+
+    def continuing(self, stored: Record) -> "Meter":
+        """Without what an earlier release did not measure, and so has no columns for."""
+        counters = dict(stored.layout.counters)
+        return dataclasses.replace(
+            self,
+            watch=self.watch if (stored.setup.get("singular") or {}).get("watched") else None,
+            census=self.census if phases.COUNTER in counters else None,
+            left_out=tuple(name for name in LATER_COUNTERS if name not in counters),
+        )
 
     def values(self, model: Any, seen: Snapshot) -> dict[str, Array]:
         """Of the snapshot's first field. With `kept_sites` they include the check DRAWN."""
@@ -72,6 +88,11 @@ class Meter:
             info = info._replace(checks=info.checks | {DRAWN: named.pop(DRAWN)})
         if self.watch is not None:
             info = self.watch.added_to(info, model, seen, self.table)
+        if self.census is not None:
+            wells = self.census.count(model, seen.field)
+            info = info._replace(counters=info.counters | {phases.COUNTER: wells})
+        counters = {name: x for name, x in info.counters.items() if name not in self.left_out}
+        info = info._replace(counters=counters)
         return named, Info(info.weight, *(dict(sorted(each.items())) for each in info[1:]))
 
     def action(self, model: Model, seen: Snapshot) -> Array:

@@ -52,16 +52,14 @@ def checked_fields(effort: Effort, model: Model) -> np.ndarray:
     return np.broadcast_to(given, each)
 
 
-def described(effort: Effort, sampler: Any) -> Any:
+def described(effort: Effort) -> Any:
     """For the verdict, and to know the run again."""
     if (fields := effort.fields) is None:
         return effort.start
     digests = [hashlib.sha256(np.asarray(field + 0).tobytes()).digest() for field in fields]
-    wells = getattr(getattr(sampler, "profile", None), "wells", None)
     return {
         "digest": hashlib.sha256(b"".join(digests)).hexdigest()[:12],
         "distinct": len(set(digests)),
-        "wells": wells is not None and bool(np.any(wells.chances)),
     }
 
 

@@ -71,7 +71,9 @@ def watch_for(sampler: Sampler, extras: tuple[tuple[str, Frozen], ...]) -> Watch
     conditionals = not model.offsets or getattr(sampler, "draws_conditionals", False)
     complex_fields = not getattr(sampler, "real_fields", False)
     integrates = model.singular and model.singular_on_site and conditionals and complex_fields
-    return Watch(profile(model), observables, bool(integrates), _harmless(sampler))
+    shape = getattr(sampler, "profile", None)
+    shape = shape if isinstance(shape, Profile) else profile(model)
+    return Watch(shape, observables, bool(integrates), _harmless(sampler))
 
 
 def describe_singular(sampler: Sampler, extras: Any, watch: Watch | None, wrt: Any) -> Any:

@@ -13,8 +13,8 @@ from jchb._arrays import anywhere, as_complex, complex_dtype, poison, standard, 
 from jchb._inputs import as_choice
 from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
+from jchb.models.landscape import field_at
 from jchb.models.profile import Profile
-from jchb.models.wells import checker
 
 
 class State(NamedTuple):
@@ -153,8 +153,7 @@ def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Arr
         reached = jnp.cumsum(wells.chances)
         level = uniform(threefry(words, 1, 0)[0]) if hot else 1e-3 + (reached[-1] < 0.999)
         well = jnp.argmax(reached > level)
-        centre = jnp.broadcast_to(wells.centres[well], shape)
-        centre *= jnp.where(wells.staggered[well], checker(model), 1)
+        centre = field_at(model, wells.points[well])
         inside = centre + hot * jnp.minimum(wells.widths[well], 1) * scatter
         field = jnp.where(reached[-1] > level, inside, field)
     if model.singular and not hot:  # a uniform field can be a zero of the weight

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 SUSPECT_PULL, FAILED_PULL = 3.5, 6.0
+SUSPECT_BIAS, FAILED_BIAS = 2.0, 20.0  # an estimated bias, in errors
 DRAWN = "residuals of the draws"  # a check: those of sites that are integrated out
 # No method is the cure for another: which is better depends on the model and the coupling.
 COMPARE = (
@@ -56,7 +57,7 @@ class Examiner:
         return ""
 
     def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
-        """A bound on the bias, in units of an observable's fluctuation at one site. Traceable."""
+        """The error of an average update, in an observable's fluctuations at a site. Traceable."""
         return 0.0
 
     def summary(self, fractions: Mapping[str, Any]) -> dict[str, Any]:

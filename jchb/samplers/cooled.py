@@ -5,6 +5,7 @@ no invariant feels it. An update need not be covariant, but its average over the
 transformations is, and then also under the complex ones. So each move ends in a random real one.
 """
 
+import dataclasses
 import math
 from typing import Any
 
@@ -41,6 +42,12 @@ class Cooled:
         if name not in _PASSED_ON:
             raise AttributeError(name)
         return getattr(self.sampler, name)
+
+    def continuing(self, stored: dict[str, Any]) -> "Cooled":
+        if not declared(self.sampler, "continuing"):
+            return self
+        own = {key: value for key, value in stored.items() if key not in ("cooled", "averaged")}
+        return dataclasses.replace(self, sampler=self.sampler.continuing(own))
 
     def _downhill(self, field: Array) -> Array:
         """The imaginary angles of a Gauss-Newton step that lowers Σ(Im φ)²."""

@@ -32,4 +32,5 @@ def derived(history: np.ndarray, runs: Scan, doubts: Sequence[tuple[str, str]] =
     """`doubts` are further (verdict, reason) pairs."""
     reasons = [where + reason for where, result in labelled(runs) for reason in result.reasons]
     worst = max([*runs.verdicts, *(doubt[0] for doubt in doubts)], key=_VERDICTS.index)
-    return Derived(from_history(history), worst, [doubt[1] for doubt in doubts] + reasons, runs)
+    estimate = from_history(history, max(one._analysis.least_time for one in runs.results))
+    return Derived(estimate, worst, [doubt[1] for doubt in doubts] + reasons, runs)

@@ -8,7 +8,8 @@ correlators with ∂S/∂c. Those are taken in forward mode, so no sweep is ever
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -22,24 +23,36 @@ from jchb._arrays import (
     is_traced,
     poison,
     pytree,
+    real_dtype,
     standard,
     static,
     working,
 )
 from jchb._functions.frozen import checked_value, trace
 from jchb._inputs import as_choice
-from jchb._random import key_words
+from jchb._random import chain_words, key_words
 from jchb.analysis import exposure, soundness
 from jchb.analysis.effort import WARMUP, Effort, checked_effort
 from jchb.analysis.layout import Layout, columns_of
 from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.analysis.tally import Tally
-from jchb.run.describing import describe, with_findings, with_truncation
+from jchb.run.census import describe_wells, with_places
+from jchb.run.chains import Chain, alike
+from jchb.run.describing import completed, describe, truncation, with_findings
 from jchb.run.meter import meters_for
 from jchb.run.observables import Observable, default_names
 from jchb.run.traced import run_traced
 from jchb.samplers.base import Info, Sampler, Snapshot, checked_sampler
+from jchb.samplers.checks import Finding
+from jchb.samplers.heat_bath.checks import unmatched_moments
+
+
+class _Slopes(NamedTuple):
+    """Of the highest derivative that was taken."""
+
+    order: Array
+    errors: Array  # for each traced coupling, as all its entries move together
 
 
 @pytree
@@ -55,7 +68,7 @@ class Diagnostics:
     residual_pull: Array  # the largest Schwinger-Dyson residual, in errors
     skipped_fraction: Array
     _run: Any = dataclasses.field(repr=False)
-    _effort: Effort = static(repr=False)
+    _job: "_Job" = static(repr=False)
 
     @standard()
     def result(self) -> Result:
@@ -65,11 +78,41 @@ class Diagnostics:
                 "result() needs the concrete diagnostics of one run: return them from jit, and "
                 "after vmap pick one with jax.tree.map(lambda leaf: leaf[i], diagnostics)"
             )
-        sampler, meter, tally, fields = self._run
+        words, sampler, meter, tally, fields, slopes = self._run
         tally = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), tally)
-        setup = describe(sampler, meter, meter.layout(sampler), self._effort)
-        record = with_truncation(Record(setup, tally, np.asarray(fields)), sampler, meter)
-        return Result(with_findings(record, sampler))
+        effort, couplings = self._job.effort, sampler.model.named_couplings()
+        varied = list(itertools.compress(couplings, self._job.varied)) if slopes.order else []
+        setup = describe(sampler, meter, self._job.layout, effort)
+        setup |= {"wells": describe_wells(sampler), "varied": varied}
+        record = Record(setup, tally, np.asarray(fields))
+        if setup["wells"]:
+            numbers = jnp.arange(effort.chains, dtype=jnp.uint32)
+            chains = alike(chain_words(words, numbers), sampler, meter)
+            first = chains.map(Chain.start, effort.hot(numbers)).field
+            record = with_places(record, sampler.model, "first", np.asarray(first))
+        record = with_findings(
+            completed(record, sampler, meter, dict.fromkeys(varied, 1.0)), sampler
+        )
+        findings = (*record.findings, *self._biased_slopes(record, varied))
+        return Result(dataclasses.replace(record, findings=findings))
+
+    def _biased_slopes(self, record: Record, varied: list[str]) -> Iterator[Finding]:
+        """The derivative itself is not among the columns, so it is judged here."""
+        _, sampler, meter, _, _, (order, errors) = self._run
+        target, primes = self._job.target, "′" * int(order)
+        for coupling, error in zip(varied, np.asarray(errors), strict=False):
+            biases = truncation(record, sampler, meter, {coupling: 1.0}, int(order))
+            if not biases:
+                continue
+            # A function that closes over traced values cannot be called again.
+            name = (target if isinstance(target, str) else "observable") + primes
+            bias = np.asarray(
+                biases.get(name, 0.0 if target in sampler.model.vanishing else np.inf)
+            )
+            with np.errstate(all="ignore"):
+                ratio = np.max(np.where(bias > 0, bias / error, 0))
+            if not ratio <= 1:
+                yield unmatched_moments(f"{name} (in {coupling})", ratio)
 
 
 class _Job(NamedTuple):
@@ -136,7 +179,29 @@ def _estimate(job: _Job, shift: Array, frozen: Any) -> tuple[Array, Any]:
     tally, (top, bottom), fields = run_traced(
         words, sampler, meter, job.layout, job.effort, reweighted
     )
-    return top.sum(axis=0) / bottom.sum(), (tally, fields, top, bottom)
+    # The estimate, and then the same without each chain.
+    tops, bottoms = (
+        x.sum(axis=0, keepdims=True) - jnp.insert(x, 0, 0, axis=0) for x in (top, bottom)
+    )
+    return (tops.T / bottoms.reshape(*[1] * (tops.ndim - 1), -1)).T, (tally, fields, top, bottom)
+
+
+def _slope_errors(job: _Job, model: Any, order: int, without: Array) -> Array:
+    """By a jackknife over the chains. `without` has the derivatives of that order without each."""
+    leaves = list(itertools.compress(jax.tree.leaves(model.couplings), job.varied))
+    shape = without.shape[1 : without.ndim - order]
+    if not (order and leaves):
+        return jnp.zeros((len(leaves), *shape), real_dtype())
+
+    def error(moving: int) -> Array:
+        direction = _flattened([jnp.full_like(x, n == moving) for n, x in enumerate(leaves)])
+        direction = jnp.pad(direction, (0, without.shape[-1] - len(direction)))
+        slopes = without
+        for _ in range(order):
+            slopes = jnp.matmul(slopes, direction.astype(slopes.dtype), precision="highest")
+        return jnp.sqrt((len(slopes) - 1) * jnp.var(slopes, axis=0))
+
+    return jnp.stack([error(moving) for moving in range(len(leaves))])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -160,7 +225,10 @@ def _taylor_terms(
     for _ in range(order):
         function = with_lower(function)  # type: ignore[assignment]
     top, (lower, run) = function(shift)
-    return (*lower, top), run
+    slopes = _Slopes(
+        jnp.asarray(order, real_dtype()), _slope_errors(job, frozen[1].model, order, top[1:])
+    )
+    return tuple(term[0] for term in (*lower, top)), (*run, slopes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -235,7 +303,7 @@ def expectation(
     job = _Job(target, tuple(map(is_traced, couplings)), meter.layout(sampler), effort)
     flat = _flattened([*filter(is_traced, couplings), *closed_over])
     frozen = jax.lax.stop_gradient((key_words(key), sampler, meter, list(closed_over)))
-    (value,), (tally, fields, top, bottom) = _taylor(
+    (value,), (tally, fields, top, bottom, slopes) = _taylor(
         job, 0, flat - jax.lax.stop_gradient(flat), frozen
     )
     sound, errors, pull, skipped, met = soundness.inspect(model, job.layout, tally, fields)
@@ -256,5 +324,5 @@ def expectation(
         rows = jnp.concatenate([bottom[:, None], top.reshape(effort.chains, -1)], axis=1)
         whole = Tally(rows[None], None, None, effort.sweeps, effort.sweeps)
         error = soundness.block_errors(whole)[1][1:].reshape(value.shape)
-    run = jax.lax.stop_gradient((*frozen[1:3], tally, fields))
-    return poison(value, sound), Diagnostics(sound, error, pull, skipped, run, effort)
+    run = jax.lax.stop_gradient((*frozen[:3], tally, fields, slopes))
+    return poison(value, sound), Diagnostics(sound, error, pull, skipped, run, job)

@@ -120,8 +120,10 @@ def fit(
             raise
         stopped = True
     with np.errstate(all="ignore"):
-        history = path[-1] - (result[observable].history - target) / np.complex128(slope)
-    left = abs(result[observable].mean - target)
+        gap, slopes = result[observable].mean - target, result.derivative(observable).history
+        gaps = result[observable].history - target - gap * (slopes / np.complex128(slope) - 1)
+        history = path[-1] - gaps / np.complex128(slope)
+    left = abs(gap)
     doubts = [("suspect", f"The fit was interrupted in run {len(path)} of {steps + 1}.")] * stopped
     if not (left <= 6 * abs(result.plain[observable].error) and np.isfinite(slope)):
         doubts.append(("failed", (

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jchb
 from jchb import samplers
@@ -20,6 +21,13 @@ def link(phi, kappa):
 
 def _own():
     return jchb.heat_bath(jchb.local_model(lee_yang, shape=4, couplings={"beta": 0.4j}))
+
+
+def _clock():
+    def clock(phi, c):
+        return -jnp.cos(phi(1) - phi.here - 0.1j) - 2 * jnp.cos(3 * phi.here)
+
+    return jchb.local_model(clock, shape=4, domain="circle")
 
 
 def _ring():
@@ -44,6 +52,12 @@ RUNS = {
     ),
 }
 
+# These were written by the second release, whose defaults for them have changed since.
+RUNS |= {
+    "real": (True, lambda: jchb.heat_bath(jchb.phi4(4, -0.4)), {}),
+    "wells": (True, lambda: jchb.reweighting(_clock(), integrate=True), {"start": np.zeros(4)}),
+}
+
 
 def run(name, path, sweeps):
     double, make, options = RUNS[name]
@@ -53,5 +67,5 @@ def run(name, path, sweeps):
 
 
 if __name__ == "__main__":
-    for name in RUNS:
+    for name in sys.argv[2:] or RUNS:
         run(name, Path(sys.argv[1]) / f"format-1-{name}.npz", 20)

@@ -7,7 +7,7 @@ from scipy.special import iv
 import jchb
 from jchb import exact
 from tests.reference import CASES
-from tests.support import brute_force
+from tests.support import brute_force, ring
 
 
 def o1(shape, beta):
@@ -152,3 +152,22 @@ def test_strong_coupling_terms_lead(shape):
 @pytest.mark.slow
 def test_float32_is_good_to_its_precision(float32):
     assert o1(20, 0.7j) == pytest.approx(CASES[1].O1, abs=2e-5)
+
+
+@pytest.mark.slow
+def test_a_well_that_an_isolated_site_does_not_see():
+    def potential(x, h):
+        return x**2 / 2 * (1 - x**2 / 144) ** 2 + h * x
+
+    def term(phi, h):
+        return potential(phi.here, h) + sum((phi.along(a) - phi.here) ** 2 / 2 for a in axes)
+
+    x, axes = np.linspace(-17, 17, 341), [0]
+    _, average = ring(x, [lambda a, b: np.exp(-potential(a, -0.1) - (a - b) ** 2 / 2)] * 16)
+    model = jchb.local_model(term, shape=16, couplings=-0.1)
+    found = jchb.exact.expectations(model)["phi2"]
+    assert found == pytest.approx(average(lambda a, b: a * a, 0, 1), rel=1e-6)
+    assert np.isnan(jax.jit(jchb.exact.log_z)(model))
+    axes = [0, 1]
+    with pytest.raises(ValueError, match="has not converged"):
+        jchb.exact.log_z(jchb.local_model(term, shape=(2, 2), couplings=-0.1), nodes=16)

@@ -65,7 +65,8 @@ def test_a_file_of_format_1_opens_and_continues(path):
 def test_the_releases_runs_open_and_continue(name, path):
     shutil.copy(ROOT / f"tests/data/format-1-{name}.npz", path)
     stored = jchb.load(path)
-    with pytest.warns(match="without a tether") if name == "lazy" else contextlib.nullcontext():
+    change = {"lazy": "without a tether", "real": "with complex atoms"}.get(name)
+    with pytest.warns(match=change) if change else contextlib.nullcontext():
         released.run(name, path, 30)
         longer = released.run(name, path, 40)
     assert longer.settings.items() >= stored.settings.items() and "tether" not in longer.settings

@@ -7,7 +7,7 @@ import pytest
 
 import jchb
 from tests.reference import CASES
-from tests.support import KEY, assert_agrees, run
+from tests.support import KEY, assert_agrees, run, says
 
 
 def ring(beta):
@@ -98,3 +98,27 @@ def test_memory_does_not_grow_with_sweeps():
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert temporary(128 * 10**4) < 1.1 * temporary(1280)
+
+
+def sextic(g):
+    def term(phi, g):
+        link = phi.here * phi(1)
+        return phi.here**2 / 2 + g * phi.here**6 + 0.05 * link**2 + 0.3j * link
+
+    return jchb.heat_bath(
+        jchb.local_model(term, shape=4, couplings=0.02).with_couplings(coupling=g)
+    )
+
+
+@pytest.mark.slow
+def test_a_derivative_that_needs_high_moments_is_doubted_by_both_routes():
+    """Six atoms give the second derivative as 136, where the transfer matrix has 163.7."""
+
+    def phi2(g):
+        value, seen = jchb.expectation(KEY, sextic(g), "phi2", sweeps=5000, diagnostics=True)
+        return value.real, seen
+
+    bend, seen = jax.jacfwd(jax.jacfwd(phi2, has_aux=True), has_aux=True)(0.02)
+    assert abs(bend - 163.7) > 15 and says(seen.result(), "phi2′′ (in coupling) depends on higher")
+    result = run(sextic(0.02), sweeps=5000, derivatives=2, wrt="coupling")
+    assert says(result, "phi2′′") and says(result, "higher moments")

@@ -6,15 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jchb.samplers.checks import Examiner, Finding
+from jchb.samplers.checks import FAILED_BIAS, SUSPECT_BIAS, Examiner, Finding
 
-SOFTENED_BIAS = 0.8  # in the units of `Domain.skip_bias`, and also twice what is seen
-# Under a tether 0.2 to 0.4 is seen while softened updates are rare, and about 1 from a fraction
-# 10⁻³ on, where sites also pass beyond the poles.
-_RARE_BIAS, _COMMON_BIAS, _COMMON = 0.4, 1.6, 7e-4
-# Real couplings hand a site's error on to its neighbours. On rings in an imaginary field the bias
-# rises with `models.profile.feedback`, to 3.7 from 0.7 on. This brings the estimate to twice that.
-_ECHO_BIAS, _FULL_FEEDBACK = 6.6, 0.7
+# The error that one inexact update leaves, in the units of `Domain.skip_bias`. Against exact values
+# a softened one leaves up to 2.6, so a run is doubted before its bias reaches 4 errors. A tethered
+# site moves only part of the way.
+SOFTENED_BIAS, TETHERED_BIAS = 1.3, 0.8
 # A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
@@ -23,7 +20,7 @@ HARMONIC = "harmonic table"
 # Its dither leaves the fourth moment of the rounding. This is the most seen on a grid of π/14, in a
 # strong field, scaled by the fourth power of the step.
 _GRID_BIAS = 1.5e-5
-_MOST_GAIN = 5.0  # in error, of control variates: beyond it, weak couplings gave only false alarms
+_MOST_HARM = 0.05  # beyond it no run is right, however large its errors
 _POLES = (
     "The conditionals come near the zeros of their norm: try {} or a weaker coupling, and compare "
     "with jchb.langevin."
@@ -38,12 +35,10 @@ class HeatBathExaminer(Examiner):
         skipped = fractions.get("outside", 0.0) + fractions.get("unrepresentable", 0.0)
         return {"skipped_fraction": skipped, "softened_fraction": fractions.get("softened", 0.0)}
 
-    def harm(self, domain: Any, fractions: Mapping[str, Any], feedback: float = 0.0) -> Any:
+    def harm(self, domain: Any, fractions: Mapping[str, Any]) -> Any:
         skipped, softened = self.summary(fractions).values()
         strays = STRAY_BIAS * fractions.get("strayed", 0.0)
-        tethered = _COMMON_BIAS - (_COMMON_BIAS - _RARE_BIAS) / (1 + (softened / _COMMON) ** 4)
-        each = SOFTENED_BIAS + (tethered - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
-        each += _ECHO_BIAS * min(feedback / _FULL_FEEDBACK, 1) ** 2
+        each = SOFTENED_BIAS + (TETHERED_BIAS - SOFTENED_BIAS) * fractions.get("tethered", 0.0)
         lowered = (LOWERED_BIAS - each) * fractions.get("lowered", 0.0)
         return domain.skip_bias * skipped + each * softened + strays + lowered
 
@@ -56,10 +51,9 @@ class HeatBathExaminer(Examiner):
             yield from _truncation(evidence)
             yield from _resolution(evidence)
         skipped, softened = self.summary(evidence.fractions).values()
-        feedback, outside = evidence.record.setup.get("feedback", 0.0), evidence.fraction("outside")
-        harm = self.harm(evidence.domain, evidence.fractions, feedback)
-        worst, culprit = evidence.bias_in_errors(harm)
-        if worst > 2 or harm > 0.05:
+        harm, outside = self.harm(evidence.domain, evidence.fractions), evidence.fraction("outside")
+        bias = evidence.bias_from_faulty_updates(harm)
+        if bias.worst > SUSPECT_BIAS or harm > _MOST_HARM:
             cures = evidence.record.setup.get("advice", {})
             advice = _POLES.format(cures.get("poles", "jchb.samplers.tether, a lazier schedule"))
             if evidence.domain.skip_bias * outside > harm / 2 and softened < outside:
@@ -74,9 +68,9 @@ class HeatBathExaminer(Examiner):
                     "The softened ones matched only three moments: try a weaker coupling, "
                     "jchb.samplers.tether or update=jchb.samplers.fft()."
                 )
-            yield Finding(worst > 20 or harm > 0.05, (
+            yield Finding(bias.worst > FAILED_BIAS or harm > _MOST_HARM, (
                 f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
-                f"which may bias {culprit} by {worst:.1f} errors. {advice}"
+                f"which may bias {bias.beyond(SUSPECT_BIAS)} by {bias.worst:.1f} errors. {advice}"
             ))  # fmt: skip
 
 
@@ -84,28 +78,38 @@ def _resolution(evidence: Any) -> Iterator[Finding]:
     setup = evidence.record.setup
     if setup["sampler"]["path"] != HARMONIC:
         return
-    updates = evidence.volume * setup["chains"] * evidence.record.tally.sweeps
-    worst, culprit = evidence.bias_in_errors(_GRID_BIAS)
-    worst = min(worst, _GRID_BIAS * _MOST_GAIN * math.sqrt(updates) * evidence.shrinkage)
-    if worst > 2:
+    bias = evidence.bias_from_changed_action(_GRID_BIAS)
+    if bias.worst > SUSPECT_BIAS:
         yield Finding(False, (
-            f"The errors are so small that the table's grid may bias {culprit} by {worst:.1f} of "
-            "them. Enlarge them by that factor, or use a method without a table."
+            f"The errors are so small that the table's grid may bias {bias.beyond(SUSPECT_BIAS)} "
+            f"by {bias.worst:.1f} of them. Enlarge them by that factor, or use a method without a "
+            "table."
         ))  # fmt: skip
 
 
+def unmatched_moments(listed: str, ratio: float) -> Finding:
+    """For averages whose bias from the atoms may be `ratio` errors."""
+    if not math.isfinite(ratio):
+        return Finding(False, (
+            f"How much the atoms bias the observable {listed} could not be estimated. "
+            "Compare with update=jchb.samplers.fft()."
+        ))  # fmt: skip
+    return Finding(False, (
+        f"The observable {listed} depends on higher moments of a site than the atoms match, which "
+        f"may bias it by {ratio:.2g} errors. Raise their order, or use update=jchb.samplers.fft()."
+    ))  # fmt: skip
+
+
 def _truncation(evidence: Any) -> Iterator[Finding]:
+    columns, ratios = dict(evidence.observed()), {}
     for name, bias in evidence.record.truncation.items():
-        if bias == math.inf:
-            yield Finding(False, (
-                f"How much the atoms bias the observable {name} could not be estimated. "
-                "Compare with update=jchb.samplers.fft()."
-            ))  # fmt: skip
-        elif bias * evidence.shrinkage > np.max(
-            abs(evidence.reported.error[evidence.columns()[name]])
-        ):
-            yield Finding(False, (
-                f"The observable {name} depends on higher moments of a site than the atoms "
-                f"match, which may bias it by {bias:.1g}. Raise their order, or use "
-                "update=jchb.samplers.fft()."
-            ))  # fmt: skip
+        if np.any(np.isinf(bias)):
+            yield unmatched_moments(name, math.inf)
+        elif name in columns:
+            errors = abs(evidence.reported.error[columns[name]])
+            errors = errors if np.ndim(bias) else errors.max(initial=0)
+            ratios[name] = (
+                np.nan_to_num(np.ravel(bias) / errors).max(initial=0) * evidence.shrinkage
+            )
+    if biased := [name for name, ratio in ratios.items() if ratio > 1]:
+        yield unmatched_moments(", ".join(biased), max(ratios.values()))

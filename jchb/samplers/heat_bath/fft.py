@@ -12,7 +12,7 @@ from jax import Array
 from jchb._arrays import by_precision, complex_dtype, known, pytree, static
 from jchb._inputs import as_count, as_positive
 from jchb.models.base import Model, Neighbours
-from jchb.models.profile import Profile, profile, setup
+from jchb.models.profile import Profile, setup, site_profile
 from jchb.representations import grid as grids
 from jchb.representations.base import negativity
 from jchb.representations.branches import bisect, branch_masses, spectrum
@@ -117,7 +117,7 @@ class FftRecipe:
     room: float
 
     def bind(self, model: Model, memo: Memo) -> FftUpdate:
-        shape = profile(model)
+        shape = site_profile(model)
         room = 1.0 if model.domain.periodic else self.room
         half, middle = room * (shape.upper - shape.lower) / 2, (shape.upper + shape.lower) / 2
         update = FftUpdate(half.ravel(), middle.ravel(), self.points or 0, room)

@@ -13,7 +13,7 @@ from jchb._arrays import anywhere, known, pytree
 from jchb._functions.host import interpreted
 from jchb._inputs import as_count
 from jchb.models.base import Model, Neighbours
-from jchb.models.profile import Profile, profile
+from jchb.models.profile import Profile, site_profile
 from jchb.samplers.conditional import Conditional
 from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.fft import fft, scattered
@@ -118,7 +118,7 @@ class GeneralRecipe:
         model = jax.lax.stop_gradient(model)
         if model.domain.periodic:
             return StripUpdate(fft().bind(model, memo).points)
-        shape = profile(model)
+        shape = site_profile(model)
         if self.atoms:
             return solved_update(model, shape, order=self.atoms)
         update = solved_update(model, shape, order=6)

@@ -17,7 +17,9 @@ from jchb.models.base import Model, checked_model
 from jchb.models.profile import Profile, profile, pushes, setup
 from jchb.samplers.base import Info, State, plain_init, sweep_method
 from jchb.samplers.discrete import drawn_from, is_discrete
+from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.cache import cached, once
+from jchb.samplers.heat_bath.comb import REAL, CombUpdate
 from jchb.samplers.heat_bath.direct import DirectUpdate
 from jchb.samplers.heat_bath.fft import FFT, fft
 from jchb.samplers.heat_bath.general import general
@@ -46,6 +48,9 @@ class HeatBath:
     order: str = static()
     stages: str = static(default="")  # a checksum of a user's schedule, whose name may say nothing
     chosen: bool = static(default=False)  # whether the update is the default
+    tethers: bool = static(
+        default=False
+    )  # whether the default may have one: with no schedule given
 
     draws_conditionals = typed_states = True
     init, truncation_bias = plain_init, truncation_bias
@@ -54,19 +59,30 @@ class HeatBath:
     def advice(self) -> dict[str, str]:
         return getattr(self.update, "advice", {})
 
+    @property
+    def real_fields(self) -> bool:
+        return getattr(self.update, "stays_real", False) and self.model.turn is None
+
     def continuing(self, stored: dict[str, Any]) -> "HeatBath":
         """The sampler for a run with the `stored` settings, perhaps of an older default."""
         now = self.settings()
-        if "tether" in stored or not self.chosen:
+        if not self.chosen:
             return self
-        if "tether" in now:
+        if now["path"] == REAL != stored.get("path"):
+            update = _complex_update(self.model, self.profile, cached, self.tethers)
+            way = way_for(self.plan, self.model, update)
+            earlier = dataclasses.replace(self, update=update, way=way)
+            if not _agrees(stored, earlier):
+                return earlier.continuing(stored)
+            change = "with complex atoms for a real action"
+        elif "tether" in now and "tether" not in stored:
             earlier, change = heat_bath(self.model, update=table()), "without a tether"
-        elif stored.get("path") == FFT != now["path"]:
+        elif stored.get("path") == FFT != now["path"] and "tether" not in stored:
             update, change = fft().bind(self.model, cached), "with an FFT at each update"
             earlier = dataclasses.replace(self, update=update, way=Gathers(self.plan))
         else:
             return self
-        if not stored.items() <= json.loads(json.dumps(earlier.settings())).items():
+        if not _agrees(stored, earlier):
             return self
         warn(
             f"this checkpoint was made {change}, as the default then was, and continues so. A new "
@@ -96,6 +112,17 @@ class HeatBath:
         return {"method": "heat-bath", **update, **own}
 
 
+def _agrees(stored: dict[str, Any], sampler: HeatBath) -> bool:
+    return stored.items() <= json.loads(json.dumps(sampler.settings())).items()
+
+
+def _complex_update(model: Model, shape: Profile, memo: Memo, tethers: bool) -> SiteUpdate:
+    recipe = next((recipe for recipe in _TUNED if recipe.suits(model)), general())
+    if tethers and recipe == table():
+        return tethered_table(model, shape, memo)
+    return recipe.bind(model, memo)
+
+
 @setup
 def default_probability(model: Model, deviation: Array) -> Array:
     """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability.
@@ -121,7 +148,8 @@ def heat_bath(
 ) -> HeatBath:
     """The complex heat bath: `schedule`, over the site `update`; both are in `jchb.samplers`.
 
-    By default the update is the fastest that the model allows, and the schedule is coloured, and
+    A real action stays on the real axis, with an exact update. For any other the default update is
+    the fastest that the model allows. The schedule is coloured, and
     lazier the stronger the imaginary coupling. Where that no longer suffices, and if neither is
     given, a table gets a tether instead. A table is built once for each potential, with `progress`
     as for `sample`, and cached in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`. The sampler itself is
@@ -131,11 +159,11 @@ def heat_bath(
     usual = functools.partial(lay_out, coloured(), model)
     plan = once(lattice, usual) if schedule is None else lay_out(schedule, model)
     shape, memo = profile(model), functools.partial(cached, progress=progress)
-    chosen = update is None
-    if update is None:
-        update = next((recipe for recipe in _TUNED if recipe.suits(model)), general())
-    if chosen and schedule is None and update == table():
-        update = tethered_table(model, shape, memo)
+    chosen, tethers = update is None, schedule is None
+    if chosen and not shift().suits(model) and CombUpdate.suits(model, shape):
+        update = CombUpdate.made(model, shape)
+    elif chosen:
+        update = _complex_update(model, shape, memo, tethers)
     elif hasattr(update, "bind"):
         update = update.bind(model, memo)
     if not (callable(update) and hasattr(update, "settings")):
@@ -149,4 +177,5 @@ def heat_bath(
     way = once(kind, lambda: way_for(plan, model, update))
     own = getattr(schedule.stages, "func", schedule.stages) not in (colouring, wavefronts)
     stages = f"{zlib.crc32(np.asarray(plan.slots, '<i4').tobytes()):08x}" if own else ""
-    return HeatBath(model, update, plan, probability, shape, way, schedule.name, stages, chosen)
+    parts = model, update, plan, probability, shape, way
+    return HeatBath(*parts, schedule.name, stages, chosen, tethers)

@@ -6,9 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from jchb.samplers.checks import COMPARE, FAILED_PULL, Examiner, Finding, off_by
-from jchb.samplers.langevin.records import CUTOFFS, DRIFT_EDGES
+from jchb.samplers.checks import (
+    COMPARE,
+    FAILED_BIAS,
+    FAILED_PULL,
+    SUSPECT_BIAS,
+    Examiner,
+    Finding,
+    off_by,
+)
+from jchb.samplers.langevin.records import CUTOFFS, DRIFT_EDGES, EXCURSIONS, PEAKS
 
+_REFERENCE_PEAK = (
+    24.0  # an excursion with this imaginary drift leaves the error of a skipped update
+)
+_FAR_BINS, _UNSEEN = (
+    15,
+    10.0,
+)  # to 16 times the median drift; and excursions for each one seen there
 _DOUBT = f"Complex Langevin is not to be trusted here without a check. {COMPARE}"
 
 
@@ -31,7 +46,7 @@ class LangevinExaminer(Examiner):
         return Finding(True, reason) if lost.any() else None
 
     def findings(self, evidence: Any, intact: bool) -> Iterator[Finding]:
-        for check in (*[_step_size] * intact, _poles, _drift, _boundary, _cycle):
+        for check in (*[_step_size, _excursions] * intact, _poles, _drift, _boundary, _cycle):
             yield from check(evidence)
 
     def diagnostics(self, evidence: Any) -> dict[str, Any]:
@@ -40,11 +55,42 @@ class LangevinExaminer(Examiner):
 
 
 def _step_size(evidence: Any) -> Iterator[Finding]:
-    worst, culprit = evidence.bias_in_errors(evidence.fraction("step_bias"))
-    if worst > 2:
-        yield Finding(worst > 20, (
-            f"The step is too large for errors this small: it may bias {culprit} by {worst:.1f} "
-            "errors. Use a smaller one, or measure the bias with jchb.step_size_bias."
+    bias = evidence.bias_from_changed_action(evidence.fraction("step_bias"))
+    if bias.worst > SUSPECT_BIAS:
+        yield Finding(bias.worst > FAILED_BIAS, (
+            f"The step is too large for errors this small: it may bias {bias.beyond(SUSPECT_BIAS)} "
+            f"by {bias.worst:.1f} errors. Use a smaller one, or measure the bias with "
+            "jchb.step_size_bias."
+        ))  # fmt: skip
+
+
+def _excursion_rate(evidence: Any) -> float:
+    """For each sweep. Excursions are counted from four times the usual peak of the imaginary drift.
+
+    Their number halves as that threshold doubles, so any threshold tells that at the reference.
+    """
+    if (
+        EXCURSIONS not in evidence.fractions
+    ):  # an old file: only some were under way at a measurement
+        above = np.cumsum(evidence.fractions["drift"][::-1])[::-1]
+        far = min(np.sum(above > 0.5) + _FAR_BINS, len(above) - 1)
+        return 0.0 if evidence.on_axis else _UNSEEN * float(above[far])
+    above = evidence.fractions[EXCURSIONS]
+    level = min(np.sum(above > 0.5) + 2, len(above) - 1)
+    return float(above[level] * PEAKS[level] / _REFERENCE_PEAK)
+
+
+def _excursions(evidence: Any) -> Iterator[Finding]:
+    """A site that is thrown far into the plane comes back elsewhere: that is the boundary term.
+
+    Long before that term is resolved, the slowest mode can have gathered a bias from it.
+    """
+    rate = _excursion_rate(evidence)
+    bias = evidence.bias_from_faulty_updates(evidence.domain.skip_bias * rate / evidence.volume)
+    if bias.worst > SUSPECT_BIAS:
+        yield Finding(False, (
+            f"The process makes excursions far into the plane, {rate:.1e} in a sweep, which may "
+            f"bias {bias.beyond(SUSPECT_BIAS)} by {bias.worst:.1f} errors. {_DOUBT}"
         ))  # fmt: skip
 
 

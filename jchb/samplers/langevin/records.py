@@ -13,6 +13,7 @@ from jchb.models.profile import Profile
 from jchb.samplers.conditional import Conditional
 
 DRIFT_EDGES = 2.0 ** (np.arange(-16, 80) / 4)  # the histogram has a bin below and one above these
+EXCURSIONS, PEAKS = "excursions", 1.5 * 2.0 ** np.arange(8)  # in units of a typical drift
 CUTOFFS = np.array([1.0, 1.5, 2.0, 3.0, 4.0, 5.0, 6.5, 8.0])
 _CYCLE_SITES, _CYCLE_POINTS, _GROUPS = 2, 96, 16
 
@@ -26,6 +27,11 @@ def drift_histogram(force: Array) -> Array:
     # A copy: JAX remembers a constant array's precision, even after float64 is switched off.
     found = jnp.sum(largest(force) >= DRIFT_EDGES.astype(real_dtype()))
     return (found == jnp.arange(len(DRIFT_EDGES) + 1)).astype(real_dtype())
+
+
+def excursion(peak: Array) -> Array:
+    """A 1 for each of PEAKS that the largest |Im ∂S/∂φ| passed at any step of the sweep."""
+    return (peak > PEAKS.astype(real_dtype())).astype(real_dtype())
 
 
 def boundary_terms(model: Model, field: Array, table: Array, profile: Profile) -> Array:

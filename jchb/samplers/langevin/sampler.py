@@ -41,6 +41,7 @@ class Langevin:
     span: Array
     gentle: Array  # a drift above this shortens the step in proportion
     roughness: Array  # times stepᵖ: the bias, in units of an observable's fluctuation at one site
+    typical_drift: Array  # the root of the stiffness
     scheme: str = static()
 
     typed_states = True
@@ -77,7 +78,7 @@ class Langevin:
             return jnp.where(word < sixth, one, jnp.where(word > ~sixth, -one, 0))
 
         def advance(carry: Any) -> Any:
-            walk, force, kick, left, count = carry
+            walk, force, kick, left, count, peak = carry
             step = self._length(force, left)
             # Leimkuhler and Matthews take the drift half a kick ahead, which costs nothing.
             if self.scheme != "euler":
@@ -86,14 +87,15 @@ class Langevin:
             walk = walk - step * force + jnp.sqrt(2 * step) * kick
             if self.scheme == "euler":
                 force = model.force(walk, table)
-            return walk, force, noise(count + 1), left - step, count + 1
+            peak = jnp.maximum(peak, jnp.max(abs(force.imag)))
+            return walk, force, noise(count + 1), left - step, count + 1, peak
 
         def go_on(carry: Any) -> Array:
             return (carry[3] > 0) & (carry[4] < budget)
 
         first = model.force(start, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
-        walk, force, kick, left, count = jax.lax.while_loop(
-            go_on, advance, (start - state.offset, *first)
+        walk, force, kick, left, count, peak = jax.lax.while_loop(
+            go_on, advance, (start - state.offset, *first, jnp.zeros((), real_dtype()))
         )
         offset = (self.order - 1) * jnp.sqrt(self._length(force, self.span) / 2) * kick
         lost = ~(left == 0) | ~jnp.isfinite(records.largest(force))
@@ -102,6 +104,7 @@ class Langevin:
             "runaway": lost.astype(real_dtype()),
             "steps": count.astype(real_dtype()),
             "step_bias": self.roughness * (self.span / count) ** self.order,
+            records.EXCURSIONS: records.excursion(peak / self.typical_drift),
             "drift": records.drift_histogram(force),
         }
         word = threefry(words, 2**32 - 1, 0)[0]
@@ -138,9 +141,9 @@ def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
         found = over_places(model, lambda here: jax.vmap(lambda unit: one(here, unit))(model.axes))
         return found.max(axis=(0, 1))
 
-    centres = (
-        peak[None] if shape.wells is None else jnp.concatenate([peak[None], shape.wells.centres])
-    )
+    centres = peak[None]
+    if shape.wells is not None:
+        centres = jnp.concatenate([centres, shape.wells.points[:, 0].reshape(-1, *peak.shape)])
     regular = jax.vmap(lambda site: largest(model.regular, site))(centres)
     found = regular[0]
     if model.singular:
@@ -182,4 +185,4 @@ def langevin(
         default, roughness = 0.025 / jnp.maximum(1, stiffness), 0.06 * fourth
         gentle = model.domain.gentle_drift * jnp.sqrt(stiffness)
     times = time(default if step is None else step, "step"), time(span, "span")
-    return Langevin(model, table, shape, *times, gentle, roughness, scheme)
+    return Langevin(model, table, shape, *times, gentle, roughness, jnp.sqrt(stiffness), scheme)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jchb.samplers.checks import DRAWN, Examiner, Finding, off_by
+from jchb.samplers.checks import DRAWN, FAILED_BIAS, Examiner, Finding, off_by
 
 OVERSHOOT, TAIL, PARTS = "norm overshoot", "norm tail", "partial phases"
 _MOST_OVERSHOOT = 1.0  # Σ(log |Z|/R)² over the sites where R is too small
@@ -81,12 +81,12 @@ class IntegratedExaminer(ReweightingExaminer):
                 "The norms that Metropolis samples, by interpolation or by a fixed rule, are far "
                 "from the measured ones, so a few sweeps may hold all the weight. Raise `nodes`."
             ))  # fmt: skip
-        ratio, name = evidence.bias_in_errors(self.harm(evidence.domain, evidence.fractions))
-        if ratio > 1:
-            yield Finding(ratio > 20, (
-                f"The conditionals reach the ends of their quadrature, which may bias {name} by "
-                f"{ratio:.2g} errors. The field goes far beyond a single site's range: use plain "
-                "reweighting, or another method."
+        bias = evidence.bias_from_changed_action(self.harm(evidence.domain, evidence.fractions))
+        if bias.worst > 1:
+            yield Finding(bias.worst > FAILED_BIAS, (
+                "The conditionals reach the ends of their quadrature, which may bias "
+                f"{bias.beyond(1)} by {bias.worst:.2g} errors. The field goes far beyond a single "
+                "site's range: use plain reweighting, or another method."
             ))  # fmt: skip
         if DRAWN in evidence.checks and not (evidence.replaced or evidence.met.unchecked):
             yield from off_by(pull := evidence.check_pulls(DRAWN).max(), (

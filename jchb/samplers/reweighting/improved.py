@@ -29,7 +29,8 @@ from jchb.samplers.base import Info, Snapshot, initial_field, sweep_method
 from jchb.samplers.discrete import drawn_from
 from jchb.samplers.reweighting.checks import OVERSHOOT, PARTS, TAIL, part_sizes
 from jchb.samplers.reweighting.draws import Draws, combined, no_draws
-from jchb.samplers.reweighting.integrated import MOST_VARIABLES, at_rest, integrated_sites
+from jchb.samplers.reweighting.integrated import MOST_VARIABLES, Integral, at_rest, integrated_sites
+from jchb.samplers.reweighting.norms import Quadrature
 from jchb.samplers.reweighting.walk import Spot, Walk
 
 
@@ -66,8 +67,18 @@ class Improved:
     kept_sites: Array | None  # a mask, if some sites are kept and some integrated
     passes: int = static()
     residual_gain: Array | None = None
+    chose_nodes: bool = static(default=False)  # whether their number is the default
 
     typed_states = True
+
+    def continuing(self, stored: dict[str, Any]) -> "Improved":
+        """With the nodes of a stored run: their default depends on the wells that were found."""
+        if not self.chose_nodes or (integral := self.walk.integral) is None:
+            return self
+        grid = dataclasses.replace(integral.grid, count=stored.get("nodes", integral.grid.count))
+        size = integral.size if integral.size.path == "table" else Quadrature(grid)
+        walk = dataclasses.replace(self.walk, integral=Integral(grid, size, integral.width))
+        return dataclasses.replace(self, walk=walk)
 
     @property
     def weighs_fields(self) -> bool:

@@ -17,8 +17,8 @@ from jchb._arrays import known, materialised, pytree, real_dtype, standard, take
 from jchb._elementary import log, scaled
 from jchb._functions.host import interpreted
 from jchb.models.base import Model
+from jchb.models.landscape import checker, field_at
 from jchb.models.profile import Profile
-from jchb.models.wells import checker
 from jchb.representations import flows
 from jchb.samplers.reweighting import norms
 from jchb.samplers.reweighting.division import Division
@@ -127,11 +127,8 @@ def _trials(model: Model, division: Division, grid: Grid, shape: Profile, far: f
     centre, width = (jnp.broadcast_to(one, size) for one in (shape.mean, shape.deviation))
     fields = [centre + sign * far * width * one for one in patterns for sign in (1, -1)]
     if shape.wells is not None:
-        wells = shape.wells
-        for chance, well, staggered in zip(
-            wells.chances, wells.centres, wells.staggered, strict=True
-        ):
-            inside = jnp.broadcast_to(well, size) * jnp.where(staggered, checker(model), 1)
+        for chance, point in zip(shape.wells.chances, shape.wells.points, strict=True):
+            inside = field_at(model, point)
             fields.append(jnp.where(chance > 0, inside + (fields[0] - centre) / 2, centre))
     some = np.linspace(0, len(division.integrated) - 1, _TRIAL_SITES).astype(int)
     few = division._replace(integrated=division.integrated[some], beside=division.beside[:, some])

@@ -102,6 +102,7 @@ def _improved(
     passes = 1 if found is None or found.size.path != "table" else 2
     walk = Walk(None, on_device(division), found, None, reach, table)  # type: ignore[arg-type]
     sampler = Improved(model, walk, shape, np.ones((), bool), on_device(kept), passes)
+    sampler = dataclasses.replace(sampler, chose_nodes=nodes is None)
     if contour is None:
         return sampler
     path = frozen(contour, model.field_shape)

@@ -17,9 +17,9 @@ from jchb._arrays import (
     standard,
 )
 from jchb.models.base import Model
+from jchb.models.landscape import checker
 from jchb.models.profile import Profile, setup
 from jchb.models.reading import generic
-from jchb.models.wells import checker
 from jchb.samplers.reweighting.contour import Path
 
 _POINTS, _STAGES = 1024, 16

@@ -239,7 +239,7 @@ def test_a_new_beta_needs_no_compilation_and_no_table(monkeypatch):
         events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    run(jchb.heat_bath(jchb.phi4(20, 0.9)), sweeps=300)
+    run(jchb.heat_bath(jchb.phi4(20, 0.9 + 0.1j)), sweeps=300)
     quiet = len(events)
     jax.jit(lambda: 1)()
     jax.monitoring.unregister_event_duration_listener(listen)
