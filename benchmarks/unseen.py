@@ -1,0 +1,128 @@
+"""Is "ok" ever wrong on actions that nobody chose, and is a sound run of one ever doubted?
+
+Each method runs once on each generated action. Every finished run is saved, so the same command
+goes on where it stopped. The default folder is named after jchb's source, and never serves another.
+"""
+
+import argparse
+import functools
+import multiprocessing
+import os
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import generated
+import jax
+from common import conclude, sample, table, worst_pull
+
+import jchb
+from jchb import _traces
+
+METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
+# The verdict's constants were fixed on "tuning". Nothing may be fixed on the others.
+SEEDS = {"report": range(1000, 1304), "tuning": range(160), "fixed": range(1000, 1030)}
+WRONG, RIGHT = 5.0, 4.0  # in errors
+MOST_DOUBTED = 0.03
+
+
+class Run(NamedTuple):
+    seed: int
+    method: str
+    ok: bool
+    pull: float
+    reasons: list[str]
+
+    @property
+    def sound(self) -> bool:
+        """Right and long enough, at couplings well within the method's reach."""
+        return generated.action(self.seed).within_reach(self.method) and self.pull <= RIGHT
+
+
+def result_of(seed: int, method: str) -> jchb.Result:
+    action = generated.action(seed)
+    effort = {"chains": action.chains, "sweeps": action.sweeps, "start": generated.start(action)}
+    return sample(METHODS[method](generated.model(action)), seed, **effort)
+
+
+@functools.cache
+def _exact(seed: int) -> dict[str, tuple[complex, float]]:
+    return generated.exact(generated.action(seed))
+
+
+def judged(seed: int, method: str, result: jchb.Result) -> Run:
+    pull = worst_pull(result, _exact(seed))
+    return Run(seed, method, result.verdict == "ok", pull, result.reasons)
+
+
+def _runs_of_a_family(task: tuple[list[int], Path]) -> list[Run]:
+    """In a process of its own, whose compilations all the seeds share."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    (seeds, folder), found = task, []
+    for seed in seeds:
+        for method in METHODS:
+            path, began = folder / f"{seed}-{method.replace(' ', '-')}.npz", time.perf_counter()
+            if path.exists():
+                result = jchb.load(path)
+            else:
+                jchb.save(result := result_of(seed, method), path)
+            found.append(judged(seed, method, result))
+            print(f"{found[-1][:4]}, {time.perf_counter() - began:.1f} s", file=sys.stderr)
+    return found
+
+
+def runs(seeds: Iterable[int], folder: Path, processes: int) -> Iterator[Run]:
+    families: dict[str, list[int]] = {}
+    for seed in seeds:
+        families.setdefault(generated.family_of(seed).name, []).append(seed)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes fill the cores
+    slowest_first = list(families.values())[::-1]
+    with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=1) as pool:
+        for some in pool.imap(_runs_of_a_family, [(own, folder) for own in slowest_first]):
+            yield from some
+
+
+def _row(name: str, group: list[Run]) -> list[object]:
+    pulls = [run.pull for run in group if run.ok]
+    wrong = [run.ok for run in group if not run.pull <= WRONG]
+    doubted = [not run.ok for run in group if run.sound]
+    counts = (f"{sum(some)} of {len(some)}" for some in (wrong, doubted))
+    return [name, len(group), len(pulls), f"{max(pulls, default=0):.1f}", *counts]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
+    parser.add_argument("--family", choices=[family.name for family in generated.FAMILIES])
+    parser.add_argument("--folder", type=Path, help="of the saved runs, which are judged anew")
+    parser.add_argument("--processes", type=int, default=2)
+    arguments = parser.parse_args()
+    folder = arguments.folder or Path(tempfile.gettempdir(), f"jchb-{_traces._source().hex()[:12]}")
+    folder.mkdir(parents=True, exist_ok=True)
+    seeds = [
+        s for s in SEEDS[arguments.seeds] if arguments.family in (None, generated.family_of(s).name)
+    ]
+    every = list(runs(seeds, folder, arguments.processes))
+
+    for run in every:
+        if (run.ok and not run.pull <= RIGHT) or (run.sound and not run.ok):
+            print(run, generated.action(run.seed), sep="\n", end="\n\n")
+    groups = {method: [run for run in every if run.method == method] for method in METHODS}
+    table(
+        ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
+        [_row(name, group) for name, group in (groups | {"all": every}).items()],
+    )
+    doubted = [not run.ok for run in every if run.sound]
+    conclude({
+        "no ok run is 5σ off": all(run.pull <= WRONG for run in every if run.ok),
+        "at most 3% of the sound runs are doubted": sum(doubted) <= MOST_DOUBTED * len(doubted),
+    })  # fmt: skip
+
+
+if __name__ == "__main__":
+    main()
