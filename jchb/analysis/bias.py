@@ -28,11 +28,11 @@ class Bias(NamedTuple):
     def worst(self) -> float:
         return max(self.ratios.values(), default=0.0)
 
-    def beyond(self, errors: float) -> str:
-        """The names of those that may be so far off."""
-        return (
-            ", ".join(name for name, ratio in self.ratios.items() if ratio > errors) or "averages"
-        )
+    def in_words(self, errors: float) -> str:
+        """The worst and its bias, and then the others that may be so many errors off."""
+        first, *others = sorted(self.ratios, key=self.ratios.__getitem__, reverse=True) or ["all"]
+        also = ", ".join(name for name in others if self.ratios[name] > errors)
+        return f"{first} by {self.worst:.1f} errors" + f", and also {also}" * bool(also)
 
 
 def _scales(evidence: "Evidence", name: str, at: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -107,6 +107,7 @@ def test_an_unknown_operation_casts_doubt_on_complex_samplers_only():
     assert says(result, "action uses doubled") and says(result, "observable twice uses doubled")
 
 
+@pytest.mark.slow
 def test_no_standard_model_uses_an_unknown_operation():
     for model in (jchb.thirring(4, 1.0, 1.0, 0.5), jchb.u1_gauge((2, 2), 0.5j)):
         assert not model.program.of_kind("unknown")

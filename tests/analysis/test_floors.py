@@ -23,6 +23,7 @@ def result():
     return run(sampler(1.0), sweeps=5000)
 
 
+@pytest.mark.slow
 def test_a_history_and_derive_have_the_printed_error(result):
     printed = result["phi2"]
     assert_agrees(printed, 1 / SIGMA - SIGMA**-2, 1e-3)

@@ -30,6 +30,7 @@ def exact_square(depth=2.0, stiffness=2.0):
     return ring(np.linspace(-4, 4, 161), [link] * 8)[1](lambda a, b: a * a, 0, 1)
 
 
+@pytest.mark.slow
 def test_symmetric_wells_matter_only_for_what_tells_them_apart(tmp_path):
     result = run(sampler(), chains=1, sweeps=10_000, checkpoint=tmp_path / "run.npz")
     assert_agrees(result["square"], exact_square(), 5e-3)
@@ -54,7 +55,7 @@ def test_a_derivative_can_break_the_symmetry():
 @pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [0.05, 0.5])
 def test_chains_that_pass_between_the_wells_are_ok(stiffness):
-    options = {"chains": 2, "sweeps": 20_000, "start": "cold", "observables": {"m": jnp.mean}}
+    options = {"chains": 20, "sweeps": 20_000, "start": "cold", "observables": {"m": jnp.mean}}
     result = run(sampler(0.4, stiffness), **options)
     assert result._record.setup["wells"] and result.verdict == "ok", result.reasons
     assert_agrees(result["m"], 0, 0.03)

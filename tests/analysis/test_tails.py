@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jchb
 from jchb.analysis.tails import tail_shape, tails_of
 from tests.analysis.test_verdict import Toy
-from tests.support import run, says
+from tests.support import assert_agrees, quadrature, run, says
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -55,9 +55,11 @@ def test_a_vertex_operator_and_an_event_never_seen_are_doubted_and_constants_are
 
 @pytest.mark.slow
 def test_the_tails_of_residuals_are_no_reason_to_doubt_reweighting():
-    """The force has a pole at the zero of the weight, and so has no variance."""
-    model = jchb.local_model(lambda phi, _: phi.here**2 - jnp.log(phi.here**2 + 1e-8) / 2, shape=2)
+    identities = {"odd": lambda field, _: jnp.sinh(6 * field[0])}
+    model = jchb.local_model(
+        lambda phi, _: phi.here**2 + phi.here**4 / 100, shape=2, identities=identities
+    )
     result = run(jchb.reweighting(model), sweeps=5000)
-    assert tails_of(result.plain["I0"].history.real[..., None]).heavy.all()
-    assert abs(result["phi2"].mean - 1) < 4 * result["phi2"].error.real < 0.02
+    assert tails_of(result.plain["odd"].history.real[..., None]).heavy.all()
+    assert_agrees(result["phi2"], quadrature(lambda x: x**2 + x**4 / 100, np.square), 5e-3)
     assert result.verdict == "ok", result.reasons

@@ -29,6 +29,7 @@ def exact_derivatives(shape, beta):
 
 
 @pytest.mark.parametrize("shape", [(20,), pytest.param((4, 4), marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_sampled_derivatives_agree_with_exact_ones(shape):
     for beta in (0.2 + 0.4j, 0j):
         result = run(jchb.heat_bath(jchb.phi4(shape, beta)), sweeps=20_000, derivatives=2)

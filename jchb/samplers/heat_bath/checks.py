@@ -9,9 +9,9 @@ import numpy as np
 from jchb.samplers.checks import FAILED_BIAS, SUSPECT_BIAS, Examiner, Finding
 
 # The error that one inexact update leaves, in the units of `Domain.skip_bias`. Against exact values
-# a softened one leaves up to 2.6, so a run is doubted before its bias reaches 4 errors. A tethered
-# site moves only part of the way.
-SOFTENED_BIAS, TETHERED_BIAS = 1.3, 0.8
+# a softened one leaves up to twice these, so a run is doubted before its bias reaches 4 errors. A
+# tethered site moves only part of the way; where it does more harm, its strays show that.
+SOFTENED_BIAS, TETHERED_BIAS = 1.3, 0.4
 # A site that strays out of a tethered table is the tip of many shorter excursions past the poles.
 # The residuals miss their bias, which against exact values is 100 to 600 for each stray.
 STRAY_BIAS = 1000.0
@@ -70,7 +70,7 @@ class HeatBathExaminer(Examiner):
                 )
             yield Finding(bias.worst > FAILED_BIAS or harm > _MOST_HARM, (
                 f"A fraction {skipped:.1e} of the updates was skipped and {softened:.1e} softened, "
-                f"which may bias {bias.beyond(SUSPECT_BIAS)} by {bias.worst:.1f} errors. {advice}"
+                f"which may bias {bias.in_words(SUSPECT_BIAS)}. {advice}"
             ))  # fmt: skip
 
 
@@ -81,35 +81,32 @@ def _resolution(evidence: Any) -> Iterator[Finding]:
     bias = evidence.bias_from_changed_action(_GRID_BIAS)
     if bias.worst > SUSPECT_BIAS:
         yield Finding(False, (
-            f"The errors are so small that the table's grid may bias {bias.beyond(SUSPECT_BIAS)} "
-            f"by {bias.worst:.1f} of them. Enlarge them by that factor, or use a method without a "
-            "table."
+            "The errors are so small that the table's grid may bias "
+            f"{bias.in_words(SUSPECT_BIAS)}. Enlarge them by that factor, or use a method without "
+            "a table."
         ))  # fmt: skip
 
 
-def unmatched_moments(listed: str, ratio: float) -> Finding:
-    """For averages whose bias from the atoms may be `ratio` errors."""
+def unmatched_moments(name: str, ratio: float) -> Finding:
+    """For an average whose bias from the atoms may be `ratio` errors."""
     if not math.isfinite(ratio):
         return Finding(False, (
-            f"How much the atoms bias the observable {listed} could not be estimated. "
+            f"How much the atoms bias the observable {name} could not be estimated. "
             "Compare with update=jchb.samplers.fft()."
         ))  # fmt: skip
     return Finding(False, (
-        f"The observable {listed} depends on higher moments of a site than the atoms match, which "
+        f"The observable {name} depends on higher moments of a site than the atoms match, which "
         f"may bias it by {ratio:.2g} errors. Raise their order, or use update=jchb.samplers.fft()."
     ))  # fmt: skip
 
 
 def _truncation(evidence: Any) -> Iterator[Finding]:
-    columns, ratios = dict(evidence.observed()), {}
+    columns = dict(evidence.observed())
     for name, bias in evidence.record.truncation.items():
         if np.any(np.isinf(bias)):
             yield unmatched_moments(name, math.inf)
         elif name in columns:
-            errors = abs(evidence.reported.error[columns[name]])
+            errors = abs(evidence.reported.error[columns[name]]) / evidence.shrinkage
             errors = errors if np.ndim(bias) else errors.max(initial=0)
-            ratios[name] = (
-                np.nan_to_num(np.ravel(bias) / errors).max(initial=0) * evidence.shrinkage
-            )
-    if biased := [name for name, ratio in ratios.items() if ratio > 1]:
-        yield unmatched_moments(", ".join(biased), max(ratios.values()))
+            if (ratio := np.nan_to_num(np.ravel(bias) / errors).max(initial=0)) > 1:
+                yield unmatched_moments(name, ratio)

@@ -14,7 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import is_traced, materialised, on_host, pytree, real_dtype, rounding, standard
+from jchb._arrays import (
+    is_traced,
+    known,
+    materialised,
+    on_host,
+    pytree,
+    real_dtype,
+    rounding,
+    standard,
+)
 from jchb._elementary import cos_sin, horner
 from jchb._functions.host import interpreted
 from jchb._random import uniform
@@ -112,11 +121,11 @@ class CombUpdate:
     @staticmethod
     def suits(model: Model, shape: Profile) -> bool:
         """Whether the weight is positive for real fields, at any value of the traced couplings."""
-        model = jax.lax.stop_gradient(model)
-        if is_traced(model) and model.singular:  # a weight's sign can depend on them
+        unknown = any(known(leaf) is None for leaf in jax.tree.leaves(model))
+        if unknown and model.singular:  # a weight's sign can depend on them
             return False
+        probed = concrete(model)
         with on_host(), np.errstate(all="ignore"):
-            probed = concrete(model)
             shape = site_profile(probed) if is_traced(shape) else jax.device_get(shape)
             return bool(_is_real(probed, shape))
 

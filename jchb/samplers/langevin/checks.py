@@ -58,8 +58,8 @@ def _step_size(evidence: Any) -> Iterator[Finding]:
     bias = evidence.bias_from_changed_action(evidence.fraction("step_bias"))
     if bias.worst > SUSPECT_BIAS:
         yield Finding(bias.worst > FAILED_BIAS, (
-            f"The step is too large for errors this small: it may bias {bias.beyond(SUSPECT_BIAS)} "
-            f"by {bias.worst:.1f} errors. Use a smaller one, or measure the bias with "
+            "The step is too large for errors this small: it may bias "
+            f"{bias.in_words(SUSPECT_BIAS)}. Use a smaller one, or measure the bias with "
             "jchb.step_size_bias."
         ))  # fmt: skip
 
@@ -90,7 +90,7 @@ def _excursions(evidence: Any) -> Iterator[Finding]:
     if bias.worst > SUSPECT_BIAS:
         yield Finding(False, (
             f"The process makes excursions far into the plane, {rate:.1e} in a sweep, which may "
-            f"bias {bias.beyond(SUSPECT_BIAS)} by {bias.worst:.1f} errors. {_DOUBT}"
+            f"bias {bias.in_words(SUSPECT_BIAS)}. {_DOUBT}"
         ))  # fmt: skip
 
 

@@ -85,7 +85,7 @@ class IntegratedExaminer(ReweightingExaminer):
         if bias.worst > 1:
             yield Finding(bias.worst > FAILED_BIAS, (
                 "The conditionals reach the ends of their quadrature, which may bias "
-                f"{bias.beyond(1)} by {bias.worst:.2g} errors. The field goes far beyond a single "
+                f"{bias.in_words(1)}. The field goes far beyond a single "
                 "site's range: use plain reweighting, or another method."
             ))  # fmt: skip
         if DRAWN in evidence.checks and not (evidence.replaced or evidence.met.unchecked):

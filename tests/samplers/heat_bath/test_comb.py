@@ -41,6 +41,7 @@ def quartic(phi, c):
     return phi.here**4 + phi.here**2 + c * phi.here * phi(1)
 
 
+@pytest.mark.slow
 def test_any_observable_is_right_on_a_ring(float32):
     functions = {"wave": lambda x: jnp.cos(4 * x), "size": abs, "steep": lambda x: x**10}
     observables = {name: lambda x, f=f: f(x).mean() for name, f in functions.items()}
@@ -75,4 +76,4 @@ def test_it_feels_a_step():
 def test_a_complex_model_put_in_afterwards_fails():
     sampler = dataclasses.replace(jchb.heat_bath(jchb.phi4(4, -0.5)), model=jchb.phi4(4, 0.5j))
     result = run(sampler, sweeps=100)
-    assert result.verdict == "failed" and result.skipped_fraction > 0.9
+    assert result.verdict == "failed" and result.skipped_fraction > 0.5

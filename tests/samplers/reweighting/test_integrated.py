@@ -81,6 +81,7 @@ def test_a_wrong_table_is_no_bias_and_a_very_wrong_one_is_reported():
     assert says(spoilt(1, 1.0), "far from the measured ones")
 
 
+@pytest.mark.slow
 def test_a_short_quadrature_is_reported():
     def change(one):
         return {
