@@ -29,6 +29,8 @@ def _biases(
     model: Model, rates: Mapping[str, Any], flat: Array, cases: Any, users: Named, order: int
 ) -> list[dict[str, Array]]:
     """For each order of derivative. Beyond order 0, the model's own observables are among them."""
+    # An action with a cut is averaged on the real axis, or else doubted for that cut.
+    left_out = {*model.vanishing, *["action"] * (model.singular and not model.weighted)}
 
     def measured(flat: Array, shift: Array) -> tuple[Array, dict[str, Array]]:
         moved = model.with_couplings(**{n: model.coupling(n) + r * shift for n, r in rates.items()})
@@ -36,7 +38,7 @@ def _biases(
         values = {name: function([field], moved.couplings) + 0j for name, function in users}
         if not order:
             return jnp.zeros(()), values
-        own = {n: x for n, x in moved.observables(field).items() if n not in model.vanishing}
+        own = {n: x for n, x in moved.observables(field).items() if n not in left_out}
         return moved.action(field), own | values
 
     def changes(other: Array) -> list[dict[str, Array]]:
