@@ -1,4 +1,4 @@
-"""Is "ok" ever wrong, and is a sound run ever doubted? Runs on a grid with exact answers.
+"""The verdict's regression tests: chosen models with known answers. `unseen.py` has unchosen ones.
 
 Arguments limit it to some of its parts: "built-in", "own", "features", "integrated", "contours",
 "solve".

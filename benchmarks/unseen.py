@@ -1,7 +1,8 @@
 """Is "ok" ever wrong on actions that nobody chose, and is a sound run of one ever doubted?
 
-Each method runs once on each generated action. Every finished run is saved, so the same command
-goes on where it stopped. The default folder is named after jchb's source, and never serves another.
+Each generated action gets one method, in turn, or with --every-method all three. Every finished run
+is saved, so the same command goes on where it stopped. The default folder is named after jchb's
+source, and never serves another.
 """
 
 import argparse
@@ -43,6 +44,12 @@ class Run(NamedTuple):
         return generated.action(self.seed).within_reach(self.method) and self.pull <= RIGHT
 
 
+def method_of(seed: int) -> str:
+    """Within each family the heat bath has half the actions, and the others share the rest."""
+    turns = "heat bath", "Langevin", "heat bath", "reweighting", "heat bath", "Langevin"
+    return turns[seed // len(generated.FAMILIES) % len(turns)]
+
+
 def result_of(seed: int, method: str) -> jchb.Result:
     action = generated.action(seed)
     effort = {"chains": action.chains, "sweeps": action.sweeps, "start": generated.start(action)}
@@ -59,13 +66,13 @@ def judged(seed: int, method: str, result: jchb.Result) -> Run:
     return Run(seed, method, result.verdict == "ok", pull, result.reasons)
 
 
-def _runs_of_a_family(task: tuple[list[int], Path]) -> list[Run]:
+def _runs_of_a_family(task: tuple[list[int], Path, bool]) -> list[Run]:
     """In a process of its own, whose compilations all the seeds share."""
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    (seeds, folder), found = task, []
+    (seeds, folder, every_method), found = task, []
     for seed in seeds:
-        for method in METHODS:
+        for method in METHODS if every_method else [method_of(seed)]:
             path, began = folder / f"{seed}-{method.replace(' ', '-')}.npz", time.perf_counter()
             if path.exists():
                 result = jchb.load(path)
@@ -76,14 +83,16 @@ def _runs_of_a_family(task: tuple[list[int], Path]) -> list[Run]:
     return found
 
 
-def runs(seeds: Iterable[int], folder: Path, processes: int) -> Iterator[Run]:
+def runs(seeds: Iterable[int], folder: Path, processes: int, every_method: bool) -> Iterator[Run]:
     families: dict[str, list[int]] = {}
     for seed in seeds:
         families.setdefault(generated.family_of(seed).name, []).append(seed)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes fill the cores
     slowest_first = list(families.values())[::-1]
     with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=1) as pool:
-        for some in pool.imap(_runs_of_a_family, [(own, folder) for own in slowest_first]):
+        for some in pool.imap(
+            _runs_of_a_family, [(own, folder, every_method) for own in slowest_first]
+        ):
             yield from some
 
 
@@ -100,6 +109,7 @@ def main() -> None:
     parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
     parser.add_argument("--family", choices=[family.name for family in generated.FAMILIES])
     parser.add_argument("--folder", type=Path, help="of the saved runs, which are judged anew")
+    parser.add_argument("--every-method", action="store_true")
     parser.add_argument("--processes", type=int, default=2)
     arguments = parser.parse_args()
     folder = arguments.folder or Path(tempfile.gettempdir(), f"jchb-{_traces._source().hex()[:12]}")
@@ -107,7 +117,7 @@ def main() -> None:
     seeds = [
         s for s in SEEDS[arguments.seeds] if arguments.family in (None, generated.family_of(s).name)
     ]
-    every = list(runs(seeds, folder, arguments.processes))
+    every = list(runs(seeds, folder, arguments.processes, arguments.every_method))
 
     for run in every:
         if (run.ok and not run.pull <= RIGHT) or (run.sound and not run.ok):
