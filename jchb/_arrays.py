@@ -61,6 +61,26 @@ def working(tree: T) -> T:
     return jax.tree.map(cast, tree)
 
 
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(tree: T) -> T:
+    """With each random key as its words, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
+
+def with_keys_like(tree: T, pattern: T) -> T:
+    """The inverse of `without_keys`: with keys where `pattern` has them."""
+
+    def restored(leaf: Any, like: Any) -> Any:
+        if not is_key(like):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
+
+    return jax.tree.map(restored, tree, pattern)
+
+
 def rounding() -> float:
     """The machine epsilon of the working precision."""
     return float(np.finfo(real_dtype()).eps)
@@ -202,45 +222,6 @@ def materialised(values: T) -> T:
 @materialised.defjvp
 def _materialised_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return materialised(primals[0]), tangents[0]
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(flags: Array) -> Array:
-    """`flags.any()`, also over the axes of any `vmap`: a branch or a loop on it stays one."""
-    return jnp.any(flags)
-
-
-@anywhere.def_vmap
-def _anywhere_vmap(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(flags), False
-
-
-def in_parts(values: list[Array]) -> tuple[list[Array], list[Array]]:
-    """Real and imaginary parts: a loop that carries complex arrays does not vectorise."""
-    return [z.real for z in values], [z.imag for z in values]
-
-
-def until_done(step: Callable[[T], tuple[T, Array]], start: T, most: int) -> tuple[T, Array]:
-    """Repeat `value, done = step(value)` on complex scalars. Under `vmap` each stops by itself."""
-    leaves, structure = jax.tree.flatten(start)
-
-    def joined(parts: Any) -> T:
-        return jax.tree.unflatten(structure, map(jax.lax.complex, *parts))
-
-    def once(carry: Any) -> Any:
-        count, old, done = carry
-        new, now = step(joined(old))
-        new = jax.tree.map(
-            lambda a, b: jnp.where(done > 0, a, b), old, in_parts(jax.tree.leaves(new))
-        )
-        return count + 1, *materialised((new, jnp.where(now, 1, done)))
-
-    def go_on(carry: Any) -> Array:
-        return (carry[0] < most) & anywhere(carry[2] == 0)
-
-    first = in_parts(leaves), jnp.zeros_like(leaves[0].real)
-    _, found, done = jax.lax.while_loop(go_on, once, (0, *first))
-    return joined(found), done > 0
 
 
 def derivative(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

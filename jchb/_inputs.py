@@ -1,5 +1,6 @@
 """Input as people type it, and errors that name the cause."""
 
+import contextlib
 import difflib
 import importlib
 import math
@@ -14,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, is_traced, known, real_dtype
+from jchb._arrays import complex_dtype, is_key, is_traced, known, real_dtype
+from jchb._limits import MOST_AXES, MOST_SITES
+from jchb._text import brief, warn
 
+_MOST_CHOICES = 40  # that a message lists
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TERM = re.compile(
     rf"\s*(?P<sign>[+-]?)\s*(?:(?P<before>{_NUMBER})?\s*(?(before)\*?)\s*[ij]"
@@ -56,7 +60,7 @@ def parse_complex(text: str, name: str) -> complex:
     return complex(parts.get(False, 0.0), parts.get(True, 0.0))
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
+def as_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     """A whole number from `100000`, `1e5` or `"100_000"`."""
     number = value
     if isinstance(value, str):
@@ -73,12 +77,28 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
         raise TypeError(f"{name} sets a shape, so it must be static under jit")
     elif isinstance(value, np.ndarray | Array) and value.ndim == 0:
         number = value.item()
-    whole = isinstance(number, numbers.Real) and math.isfinite(number) and number % 1 == 0
+    whole = isinstance(number, numbers.Real) and abs(number) != math.inf and number % 1 == 0
     if not whole or isinstance(number, bool):
-        raise ValueError(f"{name} must be a whole number, not {value!r}")
+        raise ValueError(f"{name} must be a whole number, not {brief(repr(value))}")
     if number < least:
         raise ValueError(f"{name} must be at least {least}, not {value}")
+    if number > most:
+        raise ValueError(f"{name} can be at most {most:,}, not {brief(value)}")
     return int(number)
+
+
+def _doubt_thousands(text: str, plain: str) -> None:
+    """4,096 is no shape that anyone types. 64,128 is one, and so 8,192 gets a warning."""
+    if not re.fullmatch(r"\d{1,3}(,\d{3})+", plain):
+        return
+    product, number = plain.replace(",", "x"), plain.replace(",", "")
+    if ",0" in plain:
+        raise ValueError(
+            f"shape = {text!r} is ambiguous: a comma could group thousands or separate extents. "
+            f"Write {number}, or extents as in 8x8"
+        )
+    if plain.index(",") < 3:
+        warn(f"shape = {text!r} is read as {product}. For one extent write {number}")
 
 
 def as_shape(value: Any, least: int) -> tuple[int, ...]:
@@ -89,11 +109,19 @@ def as_shape(value: Any, least: int) -> tuple[int, ...]:
                    for factor in re.split("[x×,*]", plain)]  # fmt: skip
         if not all(factors):
             raise ValueError(f"cannot read shape = {value!r}: write it like 8x8x8, 8,8,8 or 8^3")
+        _doubt_thousands(value, plain)
         value = [int(found[1]) for found in factors if found for _ in range(int(found[2] or 1))]
     extents = [value] if np.ndim(value) == 0 else list(value)
     if not extents and least > 1:
         raise ValueError("shape needs at least one extent, as in (8, 8, 8)")
-    return tuple(as_count(extent, "every extent of shape", least) for extent in extents)
+    if len(extents) > MOST_AXES:
+        raise ValueError(
+            f"shape has {len(extents):,} extents, and can have {MOST_AXES}. 8^3 means 8x8x8"
+        )
+    shape = tuple(as_count(one, "every extent of shape", least, MOST_SITES) for one in extents)
+    if math.prod(shape) > MOST_SITES:
+        raise ValueError(f"a lattice can have at most 2^62 sites, and {brief(shape)} has more")
+    return shape
 
 
 def as_positive(value: Any, name: str, most: float = math.inf) -> float:
@@ -101,7 +129,7 @@ def as_positive(value: Any, name: str, most: float = math.inf) -> float:
         value = value.item()
     if not isinstance(value, numbers.Real) or not 0 < float(value) <= most or value == math.inf:
         limit = "" if most == math.inf else f" and at most {most:g}"
-        raise ValueError(f"{name} must be a finite number above 0{limit}, not {value!r}")
+        raise ValueError(f"{name} must be a finite number above 0{limit}, not {brief(repr(value))}")
     return float(value)
 
 
@@ -109,13 +137,16 @@ def as_coupling(value: Any, name: str) -> Any:
     """A finite floating array. Concrete values stay on the host, where `jit` cannot hide them."""
     if isinstance(value, str):
         value = parse_complex(value, name)
-    array = value if is_traced(value) else np.asarray(value)
+    array = given = value if is_traced(value) else np.asarray(value)
     if array.dtype.kind not in "iufc":
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{name} must be a number, not {brief(repr(value))}")
     with np.errstate(over="ignore"):
         array = array.astype(complex_dtype() if array.dtype.kind == "c" else real_dtype())
     if (concrete := known(array)) is not None and not np.isfinite(concrete).all():
-        raise ValueError(f"{name} must be finite, not {concrete}")
+        at = tuple(np.argwhere(~np.isfinite(concrete))[0].tolist())
+        entry, where = np.asarray(known(given))[at], f" at {list(at)}" * bool(at)
+        overflow = f", which overflows {real_dtype().name}" * bool(np.isfinite(entry))
+        raise ValueError(f"{name} must be finite, not {entry}{where}{overflow}")
     return array
 
 
@@ -134,20 +165,34 @@ def as_complex_scalar(value: Any, name: str) -> Any:
 def as_key(key: Any) -> Array:
     """A typed key from a typed or an old-style one."""
     dtype = getattr(key, "dtype", None)
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and key.shape == ():
+    if is_key(key) and key.shape == ():
         return key
     if dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}")
+    if dtype == np.uint32 and key.ndim == 1:
+        with contextlib.suppress(TypeError):  # as PRNGKey makes it, for another default generator
+            return jax.random.wrap_key_data(jnp.asarray(key))
+    raise TypeError(
+        f"key must be one JAX random key, such as jax.random.key(0), not {brief(repr(key))}"
+    )
 
 
 def optional(module: str, user: str, error: type[Exception] = ImportError) -> Any:
     """Import from a package that jchb does not install."""
+    package = module.partition(".")[0]
     try:
         return importlib.import_module(module)
-    except ModuleNotFoundError as cause:
-        package = module.partition(".")[0]
-        raise error(f"{user} needs {package}: pip install {package}") from cause
+    except ImportError as cause:
+        missing = cause.name if isinstance(cause, ModuleNotFoundError) else None
+        if missing in (module, package):
+            raise error(f"{user} needs {package}: pip install {package}") from cause
+        cure = f"pip install --upgrade {package}"
+        if missing and "." in missing:  # a newer version of that package has dropped the module
+            cure += f", or install an older {missing.partition('.')[0]} that still has {missing}"
+        raise error(
+            f"{user} needs {package}, which is installed but cannot be imported: "
+            f"{brief(cause)}. Try {cure}"
+        ) from cause
 
 
 def unknown_name(kind: str, name: Any, choices: Iterable[str]) -> str:
@@ -155,7 +200,8 @@ def unknown_name(kind: str, name: Any, choices: Iterable[str]) -> str:
     lowered = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.4)
     hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
-    return f"unknown {kind} {name!r}.{hint} Choices: {', '.join(choices)}"
+    listed = ", ".join(choices[:_MOST_CHOICES]) + ", …" * (len(choices) > _MOST_CHOICES)
+    return f"unknown {kind} {brief(repr(name))}.{hint} Choices: {listed}"
 
 
 def as_choice(kind: str, name: Any, choices: Iterable[str]) -> str:

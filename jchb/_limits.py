@@ -1,10 +1,20 @@
-"""The memory and the cores that this job may use, and a refusal of work that cannot fit."""
+"""The limits of every size, the memory and the cores of this job, and the refusal beyond them."""
 
 import contextlib
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+# Where memory alone does not bound a size, these do. The manual lists them.
+MOST_AXES, MOST_OWN_AXES, MOST_SITES = 32, 12, 2**62
+MOST_COMPONENTS = 1024  # each is traced by itself
+MOST_NODES = 4096  # of a quadrature rule, whose making costs their cube
+MOST_POINTS = 2**24  # of a grid
+MOST_VALUES = 10_000  # of a scan, or runs or nodes of a study
+MOST_STEPS = 10**6  # of a fit, or of one Langevin sweep
+MOST_COLUMNS = 2**22  # numbers that a sweep measures
+_MOST_NUMBERED = 2**31 - 1
 
 _GROUPS, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 _STATUS = Path("/proc/self/status")
@@ -76,7 +86,13 @@ def one_blas_thread() -> Iterator[None]:
 def require_memory(needed: float, what: str, cure: str, available: float | None = None) -> None:
     available = host_bytes() if available is None else available
     if needed > available:
+        size = f"{needed / 2**30:,.1f}" if needed < 2**60 else f"10^{math.log10(needed) - 9:.0f}"
         raise ValueError(
-            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and there are "
+            f"{what} would need about {size} GiB of memory, and there are "
             f"{available / 2**30:,.1f} GiB. {cure}"
         )
+
+
+def require_countable(count: int, what: str) -> None:
+    if count > _MOST_NUMBERED:
+        raise ValueError(f"there are {count:,} {what}, and they are numbered in 31 bits")

@@ -10,6 +10,7 @@ _SPELLED = {"β": "beta", "μ": "mu", "σ": "sigma", "τ": "tau", "θ": "theta",
 _SPELLED |= {"R̂": "Rhat", "∂": "d", "×": "x", "−": "-", "·": "*", "…": "...", "′": "'"}
 _SPELLED |= {"⟨": "<", "⟩": ">"}
 _POWERS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_LONGEST = 160  # characters of one value in a message
 
 
 def warn(message: str) -> None:
@@ -31,3 +32,10 @@ def printable(text: str) -> str:
         text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda power: "^" + power[0].translate(_POWERS), text)
         return text.encode("ascii", "backslashreplace").decode()
     return text
+
+
+def brief(value: object) -> str:
+    """A value for a message: on one line, and with its middle left out if it is long."""
+    text = " ".join(str(value).split())
+    half = _LONGEST // 2
+    return text if len(text) <= _LONGEST else f"{text[:half]} … {text[-half:]}"

@@ -22,7 +22,8 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jchb._arrays import is_traced
-from jchb._files import replacing
+from jchb._compiled import Shelf, jit_by_structure
+from jchb._files import read_own, replacing
 
 T = TypeVar("T")
 FOLDER: contextvars.ContextVar[Path | None] = contextvars.ContextVar("traces", default=None)
@@ -90,11 +91,11 @@ def kept(name: Any, arguments: Any, make: Callable[[], T]) -> T:
     if (path := _path(name, arguments)) is None:
         return make()
     with contextlib.suppress(Exception):
-        stored = path.read_bytes()
+        stored = read_own(path)
         if hashlib.sha256(stored[32:]).digest() == stored[:32]:
             return pickle.loads(stored[32:])
     found = make()
-    with contextlib.suppress(Exception), replacing(path) as file:
+    with contextlib.suppress(Exception), replacing(path, follow=False) as file:
         file.write(hashlib.sha256(content := pickle.dumps(found)).digest() + content)
     return found
 
@@ -112,25 +113,36 @@ def _from_disk(function: Any, name: Any, arguments: Any, options: Any) -> Callab
 
     try:
         module, tree = kept(name, arguments, exported)
-        call = jax.jit(jax.export.deserialize(module).call, **options)
+        call = jax.export.deserialize(module).call
     except Exception:  # such as an operation that JAX cannot export; a real fault comes again
         return None
-    return lambda *given: jax.tree.unflatten(tree, call(*jax.tree.leaves(given)))
+
+    def loaded(*given: Any) -> Any:
+        return jax.tree.unflatten(tree, call(*jax.tree.leaves(given)))
+
+    return jax.jit(loaded, **options)
 
 
-def jit(function: Callable[..., Any], name: Any, **options: Any) -> Callable[..., Any]:
+class Jitted:
     """`jax.jit`. `name` holds all that the function depends on, beside its arguments."""
-    plain, loaded = jax.jit(function, **options), {}
 
-    def call(*arguments: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], name: Any, **options: Any) -> None:
+        self._function, self._name, self._options = function, name, options
+        self._plain, self._loaded = jit_by_structure(function, **options), Shelf()
+
+    def bound(self, *arguments: Any) -> Any:
+        """The function for arguments like these. Its code lives as long as it is held."""
         if FOLDER.get() is None or is_traced(arguments):
-            return plain(*arguments)
-        leaves, structure = jax.tree.flatten(arguments)
-        key = structure, _shapes(leaves), jax.config.read("jax_enable_x64")
-        if key not in loaded:
-            known = _path(name, arguments) and _from_disk(function, name, arguments, options)
-            loaded[key] = known or plain
-        return loaded[key](*arguments)
+            return self._plain(*arguments)
 
-    call.lower = plain.lower  # type: ignore[attr-defined]
-    return call
+        def loaded() -> Any:
+            known = _path(self._name, arguments) is not None
+            found = known and _from_disk(self._function, self._name, arguments, self._options)
+            return found or self._plain(*arguments)
+
+        leaves, structure = jax.tree.flatten(arguments)
+        kinds = _shapes(leaves), jax.config.read("jax_enable_x64")
+        return self._loaded.get(structure, kinds, loaded)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.bound(*arguments)(*arguments)

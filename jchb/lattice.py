@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jchb._limits import require_countable, require_memory
+
 __all__ = ["colouring", "nearest", "neighbour_sum", "neighbour_table", "wavefronts"]
 
 Shape = tuple[int, ...]
@@ -43,8 +45,15 @@ def neighbour_sum(field: Array) -> Array:
     return functools.reduce(jnp.add, (_shifted(field, step) for step in nearest(field.ndim)))
 
 
+def _require_room(shape: Shape, each: int) -> None:
+    """For a table that takes `each` bytes a site to make."""
+    require_memory(each * math.prod(shape), f"a lattice of shape {shape}", "Use a smaller one.")
+    require_countable(math.prod(shape), "sites")
+
+
 def neighbour_table(shape: Shape, offsets: Sequence[Offset]) -> np.ndarray:
     """The number of the site at each offset (rows) from each site (columns)."""
+    _require_room(shape, 4 + 8 * len(offsets))
     sites = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     axes = tuple(range(len(shape)))
     rows = [np.roll(sites, tuple(-step for step in offset), axes).ravel() for offset in offsets]
@@ -65,6 +74,7 @@ def colouring(shape: Shape, offsets: Sequence[Offset], least: int = 1) -> np.nda
     Nearest neighbours on even extents get the checkerboard, and three colours otherwise. `least`
     asks for more: on a cube that it divides, the colour is then Σx mod `least`.
     """
+    _require_room(shape, 48)
     reaches = [max((abs(step[axis]) for step in offsets), default=0) for axis in range(len(shape))]
     diagonal = any(np.count_nonzero(offset) > 1 for offset in offsets)
     count = max(least, 1 + max(reaches, default=0))
@@ -86,6 +96,7 @@ def wavefronts(shape: Shape, offsets: Sequence[Offset]) -> np.ndarray:
 
     A site comes one stage after its latest earlier neighbour: Σx, for nearest neighbours.
     """
+    _require_room(shape, 8 + 8 * len(shape))
     if set(offsets) == set(nearest(len(shape))):
         return np.indices(shape).sum(axis=0)
     table = neighbour_table(shape, offsets)

@@ -117,6 +117,8 @@ def clouds(
         means = _scalar(result, name).chain_means
         means = means[np.isfinite(means)]
         text = _literal(f"{label} ({result.verdict})")
+        # A legend leaves out a label that begins with an underscore; a hair space goes unseen.
+        text = "\u200a" + text if text.startswith("_") else text
         (dots,) = ax.plot(means.real, means.imag, marker, markersize=4, label=text)
         if len(means) > 2:
             variances, directions = np.linalg.eigh(np.cov(means.real, means.imag))

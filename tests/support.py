@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -112,6 +113,15 @@ def interrupting():
 
     with mock.patch.object(engine._Runs, "advance", then_interrupt):
         yield
+
+
+def wait_for(condition, child, seconds=120):
+    """Until something has happened, while a child process lives."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert child.poll() is None, child.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def assert_same_bits(a, b):

@@ -47,7 +47,7 @@ def test_imports_point_one_way():
     for path in SOURCES:
         own = path.relative_to(ROOT / "jchb").parts[0].removesuffix(".py")
         used = {name.split(".")[1] for name in imported(path) if name.startswith("jchb.")}
-        if not own.startswith("__"):
+        if not own.startswith("__") and own != "_public":
             assert max(map(layer, used), default=-1) <= layer(own), path
 
 
@@ -68,7 +68,7 @@ def test_the_general_code_names_no_method_and_no_model():
 
 def test_importing_changes_no_configuration_and_loads_nothing_heavy():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import jchb;"
+        "import sys, jax; before = dict(jax.config.values); from jchb import *;"
         "assert before == jax.config.values;"
         "assert not {'matplotlib', 'arviz', 'pyerrors', 'optax'} & set(sys.modules);"
         "jax.config.update('jax_num_cpu_devices', 2); assert jax.device_count() == 2"

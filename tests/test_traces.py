@@ -21,7 +21,7 @@ def action_of(model, traced):
         traced.append(model.name)
         return {"S": model.action(field)}
 
-    return complex(_traces.jit(action, "action")(model, jnp.full(model.shape, 2 + 0j))["S"])
+    return complex(_traces.Jitted(action, "action")(model, jnp.full(model.shape, 2 + 0j))["S"])
 
 
 def own(power, c=1.0):

@@ -1,6 +1,7 @@
 """A digest of a traced function: equal ones compute the same values and the same derivatives."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jchb._functions.interpreter import CUSTOM_RULES, equations
+from jchb._functions.interpreter import equations
+from jchb._functions.rules import CUSTOM_RULES, forward_rule, is_inexact
 
+_ADDRESS = re.compile(rb" at 0x[0-9a-f]+")
 _DEEPEST_RULE = 4  # a rule may call a function that has a rule of its own
 
 
@@ -45,24 +48,10 @@ def _content(value: Any) -> Iterator[bytes]:
 
 def _rule(equation: Any) -> Any:
     """The trace of a call's own derivative rule; or, if it cannot be traced, why not."""
-    primitive, avals = equation.primitive, [atom.aval for atom in equation.invars]
-    moving = [n for n, aval in enumerate(avals) if jnp.issubdtype(aval.dtype, jnp.inexact)]
-    moving = [n for n in moving if n >= equation.params.get("num_consts", 0)]
-
-    def derivative(*inputs: Array) -> Any:
-        def call(*moved: Array) -> list[Array]:
-            changed = dict(enumerate(inputs)) | dict(zip(moving, moved, strict=True))
-            found = primitive.bind(*changed.values(), **primitive.get_bind_params(equation.params))
-            return [one for one in found if jnp.issubdtype(one.dtype, jnp.inexact)]
-
-        at = tuple(inputs[n] for n in moving)
-        if primitive.name == "custom_jvp_call":
-            return jax.jvp(call, at, at)[1]
-        values, backwards = jax.vjp(call, *at)
-        return backwards(values)
-
+    first = equation.params.get("num_consts", 0)
+    moving = [n for n, atom in enumerate(equation.invars) if n >= first and is_inexact(atom.aval)]
     try:
-        return jax.make_jaxpr(derivative)(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals))
+        return forward_rule(equation, moving)
     except Exception as error:  # it may never be needed, and fails again if it is
         return type(error).__name__
 
@@ -82,3 +71,12 @@ def _rules(jaxpr: Any, callers: tuple[bytes, ...] = ()) -> Iterator[bytes]:
 
 def digest(jaxpr: Any) -> bytes:
     return hashlib.sha256(b"\0".join([*_content(jaxpr), *_rules(jaxpr)])).digest()
+
+
+def alike(first: Any, second: Any) -> bool:
+    """Whether two traces are equal, but for the addresses of callbacks that each made anew."""
+
+    def content(jaxpr: Any) -> list[bytes]:
+        return [_ADDRESS.sub(b"", part) for part in (*_content(jaxpr), *_rules(jaxpr))]
+
+    return content(first) == content(second)

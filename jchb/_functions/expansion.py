@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jchb._arrays import standard, without_mesh
+from jchb._arrays import is_key, standard, without_mesh
 from jchb._functions.frozen import Program
 from jchb._functions.host import MOVES, applied, dot
 from jchb._functions.interpreter import body, evaluate, walk
@@ -183,7 +183,7 @@ def _apply(equation: Any, inputs: list[Any], ordinary: Callable[..., Any]) -> li
         if any(isinstance(value, jax.core.Tracer) for value in inputs):
             return ordinary(inputs)
         with jax.core.eval_context():
-            return applied(equation, list(map(np.asarray, inputs)))
+            return applied(equation, [x if is_key(x) else np.asarray(x) for x in inputs])
     if called := body(equation):
         return walk(called, inputs, _apply)
     if name in _MOVES:

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, is_traced, real_dtype, standard, without_mesh
-from jchb._functions.digest import digest
+from jchb._functions.continuation import NoComplexVersionError, from_the_real_axis
+from jchb._functions.digest import alike, digest
 from jchb._functions.interpreter import Edit, Path, evaluate, input_shapes, pruned, retraced
 from jchb._functions.survey import SINGULAR, Operation, survey
 
@@ -23,6 +25,12 @@ _USE_JNP = (
 _NO_PYTHON = (
     "{what} needs a traced value as a Python number, as with `if`, `range` or math.cos. Fields and "
     "couplings are traced: use jax.numpy, and keep counts and switches out of the couplings"
+)
+_NEEDS_REALS = re.compile(r"[^.\n]*(not (accept|support|implemented)|requires real)[^.\n]*complex")
+_NOT_COMPLEX = (
+    "{what} uses {operation}, which JAX has only for real numbers, and fields are complex. Write "
+    "it with holomorphic functions. For a step, or in an observable under plain reweighting, give "
+    "it the real part: x.real"
 )
 
 
@@ -134,7 +142,7 @@ class Frozen:
         return [together] if together else [with_complex([number]) for number in real]
 
     def _require_unchanged(self) -> None:
-        if self._traced(self._first).digest != self._programs[self._first].digest:
+        if not alike(self._traced(self._first).jaxpr, self._programs[self._first].jaxpr):
             raise ValueError(
                 f"{self._what} has changed since its model was made: it reads a variable that has "
                 "another value now. Make the model again"
@@ -178,11 +186,31 @@ class Frozen:
         return functools.partial(Frozen, *arguments, self.places), ()
 
 
+def _for_complex_fields(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
+    try:
+        return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    except (TypeError, ValueError, NotImplementedError) as error:
+        if not (complaint := _NEEDS_REALS.search(str(error))):
+            raise
+        try:
+            return from_the_real_axis(function, *arguments)
+        except NoComplexVersionError as missing:
+            operation = str(missing)
+        except (TypeError, ValueError, NotImplementedError) as again:
+            if not _NEEDS_REALS.search(str(again)):
+                raise
+            operation = f"an operation ({complaint[0].strip()})"
+        raise TypeError(_NOT_COMPLEX.format(what=what, operation=operation)) from error
+
+
 def trace(function: Callable[..., Any], what: str, *arguments: Any) -> Any:
-    """`jax.make_jaxpr`, never from its cache, and with errors that name the cause."""
+    """`jax.make_jaxpr` for fields and further arguments, never from its cache.
+
+    Its errors name the cause.
+    """
     try:
         with without_mesh(), standard():
-            return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+            return _for_complex_fields(function, what, *arguments)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(_USE_JNP.format(what=what)) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jchb._arrays import is_traced, on_host
+from jchb._compiled import jit_by_structure
 from jchb._functions.interpreter import body, opened, variables
 
 _SAME_NAME = "add abs conj cos cosh exp expm1 floor imag log log1p real sin sinh sqrt square tanh"
@@ -135,7 +136,6 @@ def _run(closed: Any, arguments: list[Any]) -> list[Any]:
     values = {variable: _typed(value, variable.aval) for variable, value in given}
     last = {atom: equation for equation in jaxpr.eqns for atom in variables(equation.invars)}
     last |= dict.fromkeys(variables(jaxpr.outvars))
-    last |= {atom: None for atom in jaxpr.outvars if not isinstance(atom, Literal)}
 
     def read(atom: Any) -> Any:
         return _typed(atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
@@ -151,10 +151,11 @@ def _run(closed: Any, arguments: list[Any]) -> list[Any]:
 
 def interpreted(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`jax.jit`, but on concrete arguments the trace is run in NumPy. Give static ones by name."""
-    jitted = jax.jit(function, **options)
+    jitted_for = jit_by_structure(function, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **static: Any) -> Any:
+        jitted = jitted_for(*arguments, **static)
         if is_traced(arguments):
             return jitted(*arguments, **static)
         with jax.core.eval_context(), np.errstate(all="ignore"):

@@ -19,13 +19,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jchb import _elementary as elementary
 from jchb._arrays import materialised, working_dtype
+from jchb._functions import rules
+from jchb._functions.rules import CUSTOM_RULES
 
 Path = tuple[int, ...]  # of an equation: its position, after those of the calls it lies in
 Edit = Callable[[list[Array], list[Array]], list[Array]]  # (inputs, outputs) → new outputs
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _CALLS = {"jit", "closed_call", "core_call", "checkpoint", "remat2"}
-CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _OPAQUE = {"bitcast_convert_type", "pure_callback", "io_callback", "ffi_call"}
 
 
@@ -141,6 +142,47 @@ def _named_call(called: Any, inputs: list[Any]) -> list[Array]:
     return jax.jit(call)(*inputs)
 
 
+@jax.custom_batching.custom_vmap
+def _first_of_any_batch(value: Array) -> Array:
+    return value
+
+
+@_first_of_any_batch.def_vmap
+def _first_of_this_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return _first_of_any_batch(values[0]), False
+
+
+def _shown_once(equation: Any, inputs: list[Any]) -> list[Array]:
+    """A debug print, for the first site and chain. Under `vmap` JAX would unroll it for each."""
+    firsts = [_first_of_any_batch(jax.lax.stop_gradient(jnp.asarray(x))) for x in inputs]
+    unordered = {"ordered": False} if "ordered" in equation.params else {}  # for several devices
+    equation.primitive.bind(*firsts, **equation.params | unordered)
+    return []
+
+
+def _with_rule(equation: Any, called: Any, inputs: list[Any]) -> list[Array]:
+    """The function `called`, with the equation's own derivative, in the working precision."""
+
+    @jax.custom_jvp
+    def function(*inputs: Array) -> list[Array]:
+        return list(map(jnp.asarray, evaluate(called, inputs)))
+
+    def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
+        given = {n: t for n, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+        given = {n: t for n, t in given.items() if rules.is_inexact(t)}
+        values, forward = function(*primals), rules.forward_rule(equation, list(given))
+        slopes = map(jnp.asarray, evaluate(forward, [*primals, *given.values()]))
+        return values, [
+            next(slopes) if rules.is_inexact(value) else np.zeros(value.shape, jax.dtypes.float0)
+            for value in values
+        ]
+
+    if not any(rules.is_inexact(variable.aval) for variable in equation.outvars):
+        return evaluate(called, inputs)
+    function.defjvp(rule, symbolic_zeros=True)
+    return function(*map(jnp.array, inputs))  # a rule takes no NumPy array
+
+
 def _apply(
     equation: Any, inputs: list[Any], edits: Mapping[Path, Edit] = {}, path: Path = ()
 ) -> list[Any]:
@@ -150,10 +192,17 @@ def _apply(
     if primitive.name in ("log", "log1p", "sqrt", "rsqrt", "pow") and dtypes[0].kind == "c":
         inputs = [_above_the_cut(jnp.asarray(inputs[0])), *inputs[1:]]
     intact = not any(len(edited) > len(path) and edited[: len(path)] == path for edited in edits)
-    # A derivative rule of the user's exists in the precision of the trace alone.
-    as_traced = (
-        primitive.name in CUSTOM_RULES and intact and dtypes == list(map(working_dtype, dtypes))
-    )
+    if primitive.name in ("debug_print", "debug_callback"):
+        return _shown_once(equation, inputs)
+    if primitive.name == rules.COMPOSITE:
+        return _with_rule(equation, rules.expanded(equation), inputs)
+    has_rule = primitive.name in CUSTOM_RULES and intact
+    as_traced = has_rule and dtypes == list(map(working_dtype, dtypes))
+    # In the other precision a rule is traced anew, unless it is JAX's own and only a shortcut.
+    shortcut = has_rule and name_of(called) != "function" and not names & {"while", *_OPAQUE}
+    needed = has_rule and not (as_traced or shortcut)
+    if needed or (has_rule and primitive.name == rules.BACKWARD_ONLY):
+        return _with_rule(equation, called, inputs)
     if as_traced or (names & _OPAQUE and primitive.name not in _CALLS):
         traced = [jax.dtypes.canonicalize_dtype(d, allow_extended_dtype=True) for d in dtypes]
         inputs = list(map(jnp.array, map(_cast, inputs, traced)))  # a rule takes no NumPy array

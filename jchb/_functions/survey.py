@@ -216,7 +216,7 @@ def _in_loops(equation: Any, inputs: list[_Origin], fields: int, steps: bool) ->
     for inner in bodies:
         outer = [_Origin()] * len(inner.invars) + inputs
         given = [
-            everything if variable.aval.dtype.kind == "c" else origin
+            everything if jnp.issubdtype(variable.aval.dtype, jnp.complexfloating) else origin
             for variable, origin in zip(inner.invars, outer[len(inputs) :], strict=True)
         ]
         found = found.union(*(o.parts for o in _trace(inner, given, fields, None, steps)))

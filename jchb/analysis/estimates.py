@@ -73,8 +73,42 @@ class ByName(Mapping[str, T]):
         return len(self._named)
 
 
+def _padded(values: Any, shape: tuple[int, ...]) -> Any:
+    """Filled up with NaN at the end of each axis."""
+    values = np.asarray(values)
+    whole = np.full(shape, complex(np.nan, np.nan) if np.iscomplexobj(values) else np.nan)
+    whole[tuple(map(slice, values.shape))] = values
+    return whole
+
+
+def unknown_like(estimate: Estimate) -> Estimate:
+    """One of the same shape, with NaN for every number."""
+    names = *_SUMMARIES, "history"
+    return Estimate(**{name: getattr(estimate, name) * np.nan for name in names})
+
+
+def _of_one_shape(estimates: Sequence[Estimate]) -> Sequence[Estimate]:
+    shapes = {np.shape(one.mean) for one in estimates}
+    if len(shapes) == 1:
+        return estimates
+    if len(set(map(len, shapes))) > 1:
+        raise ValueError(f"these values differ in their number of axes: {sorted(shapes)[:3]}")
+    shape = tuple(map(max, *shapes))
+    return [
+        Estimate(
+            **{name: _padded(getattr(one, name), shape) for name in _SUMMARIES},
+            history=_padded(one.history, one.history.shape[:2] + shape),
+        )
+        for one in estimates
+    ]
+
+
 def stacked(estimates: Sequence[Estimate], reasons: Sequence[str] = ()) -> Estimate:
-    """Along a new first axis. If the runs differ in length, a history has each chain's mean."""
+    """Along a new first axis. Arrays that are shorter than others are filled up with NaN.
+
+    If the runs differ in length, a history has each chain's mean.
+    """
+    estimates = _of_one_shape(estimates)
     histories = [one.history for one in estimates]
     if len({history.shape for history in histories}) > 1:
         histories = [history.mean(axis=1, keepdims=True) for history in histories]

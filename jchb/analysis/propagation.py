@@ -8,9 +8,9 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
+from jchb._arrays import on_host
 from jchb._limits import one_blas_thread
 from jchb.analysis import errors
 from jchb.analysis.estimates import ByName, Estimate, joined, parts
@@ -19,6 +19,7 @@ Function = Callable[[Mapping[str, Any]], Any]
 _STEP = 0.1  # of an error, for slopes
 _TINY = 1e-12  # of a mean: a step of a smaller error would be rounded away
 _DRAWS, _BLOCKS = 96, 32
+_MANY_MEANS = 256  # real numbers; to find the directions of more would cost their square
 _BENT = 0.25  # what is not linear, in errors; 1/x has this when x is 7 errors from zero
 
 
@@ -40,6 +41,15 @@ def _numbers(returned: Any) -> np.ndarray:
     raise TypeError(f"the function must return a number or an array of numbers, not {returned!r}")
 
 
+def _row_by_row(at: Callable[..., np.ndarray], moves: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Two calls of the function for each bin: a cost in proportion to the number of means."""
+    lengths = np.sqrt(np.mean((moves[:, sizes > 0] / sizes[sizes > 0]) ** 2, axis=1))
+    steps = _STEP / np.sqrt(len(moves)) / np.maximum(lengths, 1)
+    pairs = zip(steps, moves, strict=True)
+    response = np.array([(at(step * row) - at(-step * row)) / (2 * step) for step, row in pairs])
+    return response - response.mean(axis=0)
+
+
 def _linear(at: Callable[..., np.ndarray], moves: np.ndarray) -> np.ndarray:
     """The linear response to each row of `moves`, which are fluctuations of single bins.
 
@@ -47,11 +57,32 @@ def _linear(at: Callable[..., np.ndarray], moves: np.ndarray) -> np.ndarray:
     step could pass a pole that the data never come near, as in 1/(a − b).
     """
     sizes = np.sqrt(np.mean(moves**2, axis=0))
-    left, spread, right = np.linalg.svd(moves / np.where(sizes > 0, sizes, 1), full_matrices=False)
+    if np.count_nonzero(sizes) > _MANY_MEANS:
+        return _row_by_row(at, moves, sizes)
+    varying = sizes > 0
+    left, spread, right = np.linalg.svd(moves[:, varying] / sizes[varying], full_matrices=False)
     kept = spread > 1e-10 * spread.max(initial=0)
-    steps = (_STEP * spread[kept, None] / len(moves)) * right[kept] * sizes[None]
+    steps = np.zeros((kept.sum(), len(sizes)))
+    steps[:, varying] = (_STEP * spread[kept, None] / len(moves)) * right[kept] * sizes[varying]
     slopes = np.reshape([at(step) - at(-step) for step in steps], (len(steps), at(0).size))
     return left[:, kept] @ slopes * (len(moves) / (2 * _STEP))
+
+
+def _variance_from(at: Callable[..., np.ndarray], sizes: np.ndarray, steps: np.ndarray) -> Any:
+    """What independent errors of these `sizes` cause, from slopes over `steps`.
+
+    A few are moved one by one, and many all together with random signs.
+    """
+    columns = np.flatnonzero(sizes)
+    if len(columns) <= _DRAWS:
+        moves = sizes * (np.arange(len(sizes)) == columns[:, None])
+    else:
+        moves = sizes * np.random.default_rng(0).choice([-1, 1], (_DRAWS, len(sizes)))
+    variance = 0
+    for move in moves:
+        gain = np.min(steps[move != 0] / abs(move[move != 0]))
+        variance += ((at(gain * move) - at(-gain * move)) / (2 * gain)) ** 2
+    return variance if len(columns) <= _DRAWS else variance / _DRAWS
 
 
 def _resampling(chains: int, bins: int) -> np.ndarray:
@@ -94,10 +125,8 @@ def _propagated(function: Function, known: Mapping[str, Estimate], least_time: f
     response = _linear(at, moves)
     variance = errors.mean_error(response.reshape(*shape, -1), least_time).error ** 2
     # A part that is nothing but the other's rounding is left out.
-    for column in np.flatnonzero(tiny & (error > 0) & (abs(centre) + error > 1e-14 * size)):
-        step = 1e-7 * size[column]
-        move = step * (np.arange(len(centre)) == column)
-        variance += ((at(move) - at(-move)) * error[column] / (2 * step)) ** 2
+    rounded_only = tiny & (error > 0) & (abs(centre) + error > 1e-14 * size)
+    variance += _variance_from(at, np.where(rounded_only, error, 0), 1e-7 * size)
 
     factors = _resampling(*shape)
     factors = np.concatenate([factors, -factors])
@@ -134,9 +163,5 @@ def propagated(function: Function, known: Mapping[str, Estimate], least_time: fl
     if not callable(function):
         raise TypeError(f"derive takes a function of the means, not {type(function).__name__}")
     # In float32, a function written with `jax.numpy` would round small steps away.
-    with (
-        np.errstate(all="ignore"),
-        jax.enable_x64(jax.default_backend() != "tpu"),
-        one_blas_thread(),
-    ):
+    with np.errstate(all="ignore"), on_host(), one_blas_thread():
         return _propagated(function, known, least_time)

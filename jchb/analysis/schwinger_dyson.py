@@ -11,9 +11,12 @@ from jax import Array
 
 from jchb._arrays import as_complex, known, rounding, standard
 from jchb._inputs import as_count
+from jchb._limits import require_memory
 from jchb.lattice import colouring
 from jchb.models.base import Model, checked_model
 from jchb.models.reading import probe_field
+
+_PROBE_BYTES = 128  # for each variable
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,7 +55,9 @@ def schwinger_dyson(
     depending on sites within `reach` of x, each x uses its own and the result is their mean: A = φ
     gives −I1, and A = φ̂/2d gives −I2. On the circle A must be periodic.
     """
-    probe = as_complex(probe_field(checked_model(model)))
+    needed = _PROBE_BYTES * checked_model(model).volume * model.width
+    require_memory(needed, f"a test on a lattice of shape {model.shape}", "Use a smaller one.")
+    probe = as_complex(probe_field(model))
     residual = Residual(model, test, None)
     shape = jax.eval_shape(lambda field: residual.tested(field), probe).shape
     if shape == ():
@@ -63,7 +68,8 @@ def schwinger_dyson(
             f"not shape {shape}"
         )
     reach = as_count(reach, "reach", least=0)
-    box = list(itertools.product(range(-reach, reach + 1), repeat=len(model.shape)))
+    steps = (range(-min(reach, n), min(reach, n) + 1) for n in model.shape)  # further ones repeat
+    box = list(itertools.product(*steps))
     colours = np.add.outer(colouring(model.shape, box) * model.width, np.arange(model.width))
     first = jax.grad(lambda field: residual.tested(field).ravel()[0], holomorphic=True)(probe)
     stray = known(jnp.sum(abs(first.ravel()[1:]) * (colours.ravel()[1:] == colours.flat[0])))

@@ -1,6 +1,5 @@
 """Running sums of a fixed size, however long the run."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from jchb._arrays import pytree, static
 from jchb.analysis.layout import Layout, size_of
 
 MOST_BINS = 256
+_PIECE_BYTES = 2**18
 
 
 @pytree
@@ -57,36 +57,75 @@ def _with_squares(total: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return _summed(rows)
 
 
-def extended(
-    tally: Tally, layout: Layout, blocks: Iterable[tuple[np.ndarray, np.ndarray]]
-) -> Tally:
-    """The tally after blocks of (rows, counters) as measured, a row a sweep, in float64.
+class Growing:
+    """A tally that grows in place, in float64. When the bins run out, neighbours merge."""
 
-    When the bins run out, neighbours merge.
-    """
-    bins = np.zeros((MOST_BINS, *tally.squares.shape), complex)
-    width, done = tally.width, tally.sweeps
-    bins[: len(tally.bins)] = tally.bins
-    squares, counted, origin, centred = tally.squares, tally.counters, tally.origin, tally.centred
-    for rows, counters in blocks:
+    def __init__(self, tally: Tally, layout: Layout) -> None:
+        self._layout, self._width, self._done = layout, tally.width, tally.sweeps
+        self._bins = np.zeros((len(tally.bins), *tally.squares.shape), complex)
+        self._bins[:] = tally.bins
+        self._squares, self._centred = tally.squares.copy(), tally.centred.copy()
+        self._counters, self._origin = tally.counters.copy(), tally.origin
+
+    def tally(self) -> Tally:
+        """A copy of the sums so far."""
+        bins = self._bins[: -(-self._done // self._width)]
+        sums = bins.copy(), self._squares.copy(), self._counters.copy()
+        return Tally(*sums, self._width, self._done, self._origin, self._centred.copy())
+
+    def add(self, rows: np.ndarray, counters: np.ndarray) -> None:
+        """Sweeps as they were measured, of shape (sweeps, chains, columns).
+
+        They are added in pieces that stay in the processor's cache.
+        """
+        if not self._done:
+            first = self._layout.summands(np.asarray(rows[0], complex))
+            self._origin = self._layout.origin(first)
+        self._reserve(len(rows))
+        row = np.dtype(complex).itemsize * (rows.shape[2] + counters.shape[2])
+        chains = min(max(_PIECE_BYTES // (row * min(len(rows), 4)), 1), rows.shape[1])
+        sweeps = max(_PIECE_BYTES // (row * chains), 1)
+        first_sweep = 0
+        while first_sweep < len(rows):
+            if self._done == self._width * MOST_BINS:
+                self._merge_neighbours()
+            count = min(sweeps, len(rows) - first_sweep, self._width * MOST_BINS - self._done)
+            for first_chain in range(0, rows.shape[1], chains):
+                some = slice(first_chain, first_chain + chains)
+                piece = slice(first_sweep, first_sweep + count), some
+                self._add_piece(rows[piece], counters[piece], some)
+            first_sweep, self._done = first_sweep + count, self._done + count
+
+    def _reserve(self, sweeps: int) -> None:
+        """A run of a few sweeps may have many chains, and gets no room for all bins."""
+        needed = min(-(-(self._done + sweeps) // self._width), MOST_BINS)
+        if needed > len(self._bins):
+            old, count = self._bins, min(8 * needed, MOST_BINS)
+            self._bins = np.zeros((count, *self._squares.shape), complex)
+            self._bins[: len(old)] = old
+
+    def _merge_neighbours(self) -> None:
+        half = MOST_BINS // 2
+        self._bins[:half] = self._bins[::2] + self._bins[1::2]
+        self._bins[half:], self._width = 0, 2 * self._width
+
+    def _add_piece(self, rows: np.ndarray, counters: np.ndarray, chains: slice) -> None:
+        layout, origin, width = self._layout, self._origin, self._width
         terms = np.ascontiguousarray(rows, complex)
         plain = not layout.derivatives and np.all(terms[..., 0] == 1)  # the same, but quicker
         terms = terms if plain else layout.summands(terms)
-        origin = origin if done else layout.origin(terms[0])
-        squares = _with_squares(squares, terms)
-        centred = _with_squares(centred, terms - origin if plain else layout.centred(terms, origin))
-        counted = _continued(counted, counters)
+        centred = terms - origin if plain else layout.centred(terms, origin)
+        self._squares[chains] = _with_squares(self._squares[chains], terms)
+        self._centred[chains] = _with_squares(self._centred[chains], centred)
+        self._counters[chains] = _continued(self._counters[chains], counters)
+        bins, done = self._bins[:, chains], self._done
         while len(terms):
-            if done == width * MOST_BINS:
-                merged, width = bins[::2] + bins[1::2], 2 * width
-                bins = np.concatenate([merged, np.zeros_like(merged)])
             at, filled = divmod(done, width)
-            whole = 0 if filled else min(len(terms) // width, MOST_BINS - at)
+            whole = 0 if filled else len(terms) // width
             count = whole * width or min(width - filled, len(terms))
             if whole:
-                grouped = terms[:count].reshape(whole, width, *squares.shape)
+                grouped = terms[:count].reshape(whole, width, *terms.shape[1:])
                 bins[at : at + whole] = _summed(grouped.swapaxes(0, 1))
             else:
                 bins[at] = _continued(bins[at], terms[:count])
             done, terms = done + count, terms[count:]
-    return Tally(bins[: -(-done // width)], squares, counted, width, done, origin, centred)

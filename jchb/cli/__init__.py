@@ -1,80 +1,23 @@
 """The `jchb` command."""
 
-import contextlib
-import gc
-import io
-import os
-import re
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
-import jax
-
-from jchb._inputs import as_choice
-from jchb._limits import usable_cores
-from jchb.cli import compilations, own_file
-from jchb.cli.commands import COMMANDS
-from jchb.cli.output import say
-from jchb.cli.parser import parse
+from jchb.cli import interrupts
 
 __all__ = ["main"]
 
-_NO_MEMORY = "RESOURCE_EXHAUSTED|Out of memory|bad_alloc|Cannot allocate memory"
-
-
-def _configure(precision: str) -> None:
-    """Two devices a core: XLA's own threads do not speed up a sweep."""
-    double = as_choice("precision", precision, ("float64", "float32")) == "float64"
-    jax.config.update("jax_enable_x64", double)
-    flags = os.environ.get("XLA_FLAGS", "")
-    if "JAX_NUM_CPU_DEVICES" not in os.environ and "device_count" not in flags:
-        with contextlib.suppress(RuntimeError):  # JAX is already running, in a caller's process
-            jax.config.update("jax_num_cpu_devices", 2 * usable_cores())
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    if not compilations.mended(str(message)):
-        say(f"jchb: {message}", sys.stderr)
-
-
-def _cause(error: BaseException, model: str) -> str | None:
-    """In one line, if the input is to blame."""
-    if isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and re.search(_NO_MEMORY, str(error))
-    ):
-        return "out of memory. Use fewer chains or a smaller lattice."
-    plain = str(error) if isinstance(error, ValueError | OSError) else None
-    return own_file.fault(error, model) or plain
-
 
 def main(words: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")
-    arguments = None
-    try:
-        if (arguments := parse(sys.argv[1:] if words is None else words)) is None:
-            return 0
-        if arguments.command != "show":
-            _configure(arguments.precision)
-            if words is None:  # the process is the command's own
-                compilations.keep_on_disk()
-                gc.freeze()  # the collector would search all that was imported, also at the exit
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            warnings.filterwarnings("always", compilations.TROUBLE)
-            with contextlib.redirect_stdout(sys.stderr):  # what a user's file prints
-                outcome = COMMANDS[arguments.command](arguments)
-            outcome.deliver(arguments)
-    except KeyboardInterrupt:
-        say("jchb: interrupted", sys.stderr)
-        return 130
-    except (Exception, SystemExit) as error:
-        if (cause := _cause(error, getattr(arguments, "model", ""))) is None:
-            raise
-        say(f"jchb: error: {cause}", sys.stderr)
-        return 2
-    return outcome.status
+    """Run the command, and return its exit status. Without `words` the process is its own."""
+    if words is None:
+        interrupts.end_at_once()
+    from jchb.cli.program import run  # with JAX, which takes a second
+
+    if words is not None:
+        return run(words, own_process=False)
+    status = run(sys.argv[1:], own_process=True)
+    if status == interrupts.INTERRUPTED:
+        interrupts.leave()
+    interrupts.end_at_once()
+    return status

@@ -2,26 +2,30 @@
 
 import argparse
 import functools
+import math
+import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jchb._arrays import complex_dtype
-from jchb._inputs import as_choice, as_count, as_positive
+from jchb._inputs import as_choice, as_count, as_positive, as_shape
+from jchb._random import key_words
+from jchb._text import warn
 from jchb.analysis import report
-from jchb.analysis.effort import checked_effort
+from jchb.analysis.effort import CHAINS, checked_effort
+from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.cli import models
-from jchb.cli.output import Outcome, require_writable
+from jchb.cli.output import Outcome, require_writable, say, shapes_of
 from jchb.cli.parser import EFFORT, METHODS
 from jchb.models.base import Model
-from jchb.run import locks, starts, storage
+from jchb.run import locks, sizing, starts, storage
 from jchb.run.devices import Fleet
-from jchb.run.engine import require_room
 from jchb.run.sample import sample
 from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
@@ -34,6 +38,7 @@ from jchb.studies.scan import Scan, labelled, results_of, scan
 from jchb.studies.solve.each import solve_each
 from jchb.studies.solve.solve import solve
 
+_NAMED_STARTS = "mixed", "hot", "cold"
 _SAMPLERS: dict[str, Any] = {
     "heat-bath": functools.partial(heat_bath, progress=True),
     "langevin": langevin,
@@ -68,18 +73,54 @@ def _require_fitting(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--method auto chooses --{flag} itself: give it --seconds or --error")
 
 
-def _start(text: str) -> Any:
-    if text in ("mixed", "hot", "cold") or not ("." in text or storage.as_path(text).is_file()):
+def _stored_run(arguments: argparse.Namespace) -> Record | None:
+    """The first in the checkpoint. What is wrong with that file is said before any long work."""
+    if arguments.checkpoint is None:
+        return None
+    storage.require_plain(path := storage.as_target(arguments.checkpoint))
+    if locks.held(path):
+        raise ValueError(f"{path} is in use by another job that is still running")
+    if storage.holds_something(path):
+        return storage.read(path)[0][0][0]
+    storage.require_writable(path)
+    return None
+
+
+def _start(arguments: argparse.Namespace, stored: Record | None) -> Any:
+    """A checkpoint has the chains, whatever has become of the file from which they began."""
+    text = arguments.start
+    if text in _NAMED_STARTS:
+        return text
+    if stored is not None and stored.effort.start == "given":
+        say(f"jchb: going on from {arguments.checkpoint}; {text} is not read again", sys.stderr)
+        return starts.own_start(stored)
+    if not ("." in text or storage.as_path(text).is_file()):
         return text
     if isinstance(found := load(text), Scan):
         raise ValueError(f"--start takes the fields of one run, and {text} holds a scan")
+    same_seed = found._record.setup["key"] == key_words(_key(arguments.seed)).tolist()
+    if same_seed and arguments.command == "run":
+        warn(
+            f"{text} was made with this --seed too. This run replays its random numbers, and is "
+            "not independent of it. Give another seed, or extend that run with --checkpoint"
+        )
     return found.fields
+
+
+def _require_lattice_room(arguments: argparse.Namespace, runs: int) -> None:
+    """From what was typed, since even to make the model can take gigabytes."""
+    if arguments.shape is not None:
+        with warnings.catch_warnings(action="ignore"):  # the model's shape gives any warning
+            lattice = sizing.Lattice(math.prod(as_shape(arguments.shape, 1)))
+        from_a_file = arguments.checkpoint or arguments.start not in _NAMED_STARTS
+        fewest = 1 if from_a_file or arguments.method == "auto" else CHAINS
+        effort = checked_effort(arguments.chains or fewest, 1, 0)
+        sizing.require_room(lattice, effort, Fleet(effort.chains * runs, None))
 
 
 def _options(arguments: argparse.Namespace, model: Model, runs: int | None) -> dict[str, Any]:
     """Those of `sample` or of `solve`, checked before any long work. `runs` are those of a scan."""
-    if arguments.checkpoint is not None:
-        storage.as_target(arguments.checkpoint)
+    stored = _stored_run(arguments)
     as_positive(arguments.checkpoint_seconds, "checkpoint-seconds")
     _key(arguments.seed)
     options = {name: getattr(arguments, name) for name in ("checkpoint", "checkpoint_seconds")}
@@ -88,23 +129,20 @@ def _options(arguments: argparse.Namespace, model: Model, runs: int | None) -> d
         options |= {"seconds": seconds, "error": arguments.error}
     else:
         options |= {name: getattr(arguments, name) for name in EFFORT}
-        options["start"] = _start(arguments.start)
-        if arguments.chains == EFFORT["chains"]:  # if it was typed, it is text
-            options["chains"] = starts.chains_for(options["start"], model)
+        options["start"] = _start(arguments, stored)
+        if arguments.chains is None:
+            chains = starts.chains_of(options["start"], model) or (stored and stored.effort.chains)
+            options["chains"] = chains or sizing.usual_chains(model, None, runs=runs or 1)
         effort = checked_effort(*(options[name] for name in EFFORT))
-        require_room(model, effort, Fleet(effort.chains * (runs or 1), None))
+        sizing.require_room(model, effort, Fleet(effort.chains * (runs or 1), None))
         if effort.fields is not None:
             starts.checked_fields(effort, model)
     shapes = {}
-    if arguments.observable is not None:
+    if arguments.plot:
         field = jax.ShapeDtypeStruct(model.field_shape, complex_dtype())
         shapes = {n: one.shape for n, one in jax.eval_shape(model.observables, field).items()}
-    require_writable(arguments, _to_draw(shapes, runs is not None))
+    require_writable(arguments, shapes, runs is not None)
     return options | {"progress": True}
-
-
-def _to_draw(shapes: dict[str, Any], scanned: bool) -> dict[str, bool]:
-    return {name: len(shape) <= (0 if scanned else 2) for name, shape in shapes.items()}
 
 
 def _outcome(found: Result | Scan, setup: float = 0.0) -> Outcome:
@@ -122,7 +160,9 @@ def _outcome(found: Result | Scan, setup: float = 0.0) -> Outcome:
 def _run(arguments: argparse.Namespace) -> Outcome:
     began = time.perf_counter()
     _require_fitting(arguments)
-    model = models.family(arguments)()
+    family = models.family(arguments)
+    _require_lattice_room(arguments, 1)
+    model = family()
     options, key = _options(arguments, model, None), _key(arguments.seed)
     if arguments.method == "auto":
         seconds = options["seconds"]
@@ -138,14 +178,24 @@ def _scan(arguments: argparse.Namespace) -> Outcome:
     _require_fitting(arguments)
     family = models.family(arguments)
     name, values = models.scanned(arguments.over, family)
-    each = {value: family(**{name: value}) for value in values.tolist()}
-    options, key = _options(arguments, each[values[0]], len(values)), _key(arguments.seed)
+    _require_lattice_room(arguments, len(values))
+    first, *others = values.tolist()
+    each = {first: family(**{name: first})}
+    options, key = _options(arguments, each[first], len(values)), _key(arguments.seed)
+    each |= {value: family(**{name: value}) for value in others}  # a bad value is refused now
+    building = time.perf_counter() - began
+
+    def sampler_at(value: Any) -> Any:
+        nonlocal building
+        sampler = _sampler(arguments, each[value])
+        building = time.perf_counter() - began
+        return sampler
+
     if arguments.method == "auto":
         outcome = _outcome(solve_each(key, each.__getitem__, values, **options))
     else:
-        samplers = {value: _sampler(arguments, model) for value, model in each.items()}
-        building = time.perf_counter() - began
-        outcome = _outcome(scan(key, samplers.__getitem__, values, **options), building)
+        found = scan(key, sampler_at, values, **options)
+        outcome = _outcome(found, building)
     outcome.summary["coupling"] = name
     return outcome
 
@@ -160,9 +210,7 @@ def _show(arguments: argparse.Namespace) -> Outcome:
             raise ValueError(f"{path} holds no measurements yet. It is {text}")
         return Outcome({"running": running, "sweeps": 0, "warmed": record.warmed}, text, 0)
     outcome = _outcome(found := load(path))
-
-    shapes = {name: np.shape(one.mean) for name, one in results_of(found)[0].items()}
-    require_writable(arguments, _to_draw(shapes, isinstance(found, Scan)))
+    require_writable(arguments, shapes_of(found), isinstance(found, Scan))
     text = outcome.text + f"\n{state}" * (running or found.interrupted)
     failed = any(one.verdict == "failed" for one in results_of(found))
     text = text.replace(", interrupted\n", " so far\n", running)

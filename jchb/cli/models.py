@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jchb._inputs import as_choice, as_count, as_coupling, as_shape, parse_complex
+from jchb._inputs import as_choice, as_coupling, as_shape
 from jchb.cli import own_file
+from jchb.cli.values import NEEDED, value_of, values_of
 from jchb.models.base import Model
 from jchb.models.bose_gas import bose_gas
 from jchb.models.gaussian import gaussian
@@ -33,8 +34,6 @@ BUILT_IN: dict[str, Any] = {
     "thirring": (thirring, "16", {"beta": 1.0, "mass": 1.0, "mu": 1.0}),
     "oscillator": (oscillator, None, {"steps": STEPS}),
 }
-_NEEDED = inspect.Parameter.empty
-_MOST_VALUES = 10_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Family:
 
     name: str
     make: Callable[..., Any]
-    defaults: dict[str, Any]  # of every coupling; `_NEEDED` if it has none
+    defaults: dict[str, Any]  # of every coupling; `NEEDED` if it has none
     open: bool = False  # whether it takes any name
     given: dict[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -59,7 +58,7 @@ class Family:
     def __call__(self, **further: Any) -> Model:
         couplings = self.given | further
         for name, default in self.defaults.items():
-            if default is _NEEDED and name not in couplings:
+            if default is NEEDED and name not in couplings:
                 raise ValueError(f"{self.name} needs --set {name}=...")
         if not isinstance(model := self.make(**couplings), Model):
             raise ValueError(
@@ -112,7 +111,7 @@ def _of_function(name: str, function: Any, shape: str | None) -> Family:
     if shape is not None and (not places or places[0].kind == places[0].VAR_KEYWORD):
         raise ValueError(f"{name} takes no shape: define it as {name}(shape, ...)")
     for place in places:
-        if shape is None and place.default is _NEEDED:
+        if shape is None and place.default is NEEDED:
             raise ValueError(f"{name} needs --shape, such as --shape 8x8")
         if shape is not None and named and place.kind != place.POSITIONAL_ONLY:
             options["shape"] = as_shape(shape, 1)
@@ -123,33 +122,6 @@ def _of_function(name: str, function: Any, shape: str | None) -> Family:
         lambda **given: function(*arguments, **options, **given),
         _defaults(one for one in parameters if one not in places),
         any(one.kind == one.VAR_KEYWORD for one in parameters),
-    )
-
-
-def _number(name: str, text: str) -> complex | float:
-    if not np.isfinite(value := parse_complex(text, name)):
-        raise ValueError(f"{name} must be finite, not {text!r}")
-    return value if value.imag else value.real
-
-
-def _listed(name: str, text: str) -> np.ndarray:
-    entries = re.sub(r"^\[(.*)\]$", r"\1", text).rstrip(", ").split(",")
-    return np.array([_number(name, one) for one in entries])
-
-
-def _value(name: str, text: str, default: Any) -> Any:
-    """Where the default is one number, a comma is refused as ambiguous."""
-    free = default is _NEEDED or default is None
-    if re.search(r",|^\[", text) if free else np.ndim(default):
-        found = _listed(name, text)
-        fits = not free and found.size == np.size(default)
-        return found.reshape(np.shape(default)) if fits else found
-    value = _number(name, text)
-    # A function may need a count, such as the number of components.
-    return (
-        int(text)
-        if (free or isinstance(default, int)) and re.fullmatch(r"\d{1,9}", text)
-        else value
     )
 
 
@@ -173,7 +145,7 @@ def family(arguments: argparse.Namespace) -> Family:
                 raise ValueError(f"--set takes name=value, not {one!r}; {found.name} has {known}")
             given.append(tuple(map(str.strip, one.split("=", 1))))  # type: ignore[arg-type]
     for name, text in given:
-        found.given[name] = _value(found.known(name), text, found.defaults.get(name))
+        found.given[name] = value_of(found.known(name), text, found.defaults.get(name))
     return found
 
 
@@ -186,15 +158,4 @@ def scanned(over: str | None, models: Family) -> tuple[str, np.ndarray]:
         )
     name, text = map(str.strip, over.split("=", 1))
     models.known(name)
-    if ":" not in text:
-        return name, _listed(name, text)
-    if len(three := text.split(":")) != 3 or not re.fullmatch(r"\s*\d+\s*", three[2]):
-        raise ValueError(f"a range is first:last:count, with a whole count, and not {text!r}")
-    if (count := as_count(three[2], "the count of a range", least=2)) > _MOST_VALUES:
-        raise ValueError(f"a range has at most {_MOST_VALUES} values, not {count}")
-    values = np.linspace(_number(name, three[0]), _number(name, three[1]), count)
-    # So that 0:1:11 has the 0.3 that one would type.
-    tidy = np.vectorize(lambda x: float(f"{x:.14g}") * (abs(x) > 1e-14 * abs(values).max()) + 0.0)
-    return name, tidy(values.real) + 1j * tidy(values.imag) if values.imag.any() else tidy(
-        values.real
-    )
+    return name, values_of(name, text, models.defaults.get(name))

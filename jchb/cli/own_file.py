@@ -1,6 +1,7 @@
 """`--model file.py:name`: run a user's file, and find the line of a fault in it."""
 
 import codecs
+import contextlib
 import os
 import re
 import sys
@@ -39,14 +40,29 @@ def _source(path: Path) -> bytes | str:
     return content
 
 
+@contextlib.contextmanager
+def _importing_beside(path: Path) -> Iterator[None]:
+    """While the file runs its folder comes first, as for a script.
+
+    Later it must not hide the libraries that jchb has yet to import. It then follows those, but
+    still comes before the working folder, which `python -m` searches.
+    """
+    beside = list(dict.fromkeys(str(one.parent) for one in (path, path.resolve())))
+    sys.path[:0] = beside
+    try:
+        yield
+    finally:
+        last = [*beside, *(one for one in sys.path if one in ("", os.getcwd()))]
+        sys.path[:] = dict.fromkeys([*(one for one in sys.path if one not in last), *last])
+
+
 def load(path: Path, name: str) -> Any:
     """A model or a function. As for a script, the file can import others from its folder."""
     code = compile(_source(path), str(path), "exec", dont_inherit=True)
     module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
     module.__file__ = str(path)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    exec(code, vars(module))
+    with _importing_beside(path):
+        exec(code, vars(module))
     choices = [
         key
         for key, value in vars(module).items()

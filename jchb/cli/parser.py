@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jchb._inputs import as_choice, unknown_name
+from jchb._text import warn
 from jchb._version import __version__
 from jchb.analysis.effort import WARMUP
 from jchb.cli.models import BUILT_IN
@@ -14,7 +15,7 @@ from jchb.cli.output import say
 from jchb.studies.reproduce import GROUPS
 
 METHODS = "heat-bath", "langevin", "reweighting", "auto"
-EFFORT = {"chains": 20, "sweeps": 10_000, "warmup": WARMUP, "start": "mixed"}
+EFFORT = {"chains": None, "sweeps": 10_000, "warmup": WARMUP, "start": "mixed"}
 _EPILOG = "exit status: 0 ok or suspect, 1 failed, 2 bad input, 130 interrupted"
 _COMMANDS = {
     "run": "sample a model; print averages and a verdict",
@@ -22,6 +23,19 @@ _COMMANDS = {
     "show": "print a saved result or scan, or the checkpoint of a running job",
     "reproduce": "redo the main table of Salcedo's paper",
 }
+
+
+class _Once(argparse.Action):
+    """Of a repeated flag the last counts, as scripts expect. That is said, if they differ."""
+
+    def __call__(self, parser: Any, found: Any, value: Any, flag: str | None = None) -> None:
+        typed = vars(found).setdefault("typed", {})
+        if (earlier := typed.get(flag, value)) != value:
+            if flag == "--over":
+                raise ValueError("--over is given twice, and a scan varies one coupling")
+            warn(f"{flag} is given twice: {value} is used, and not {earlier}")
+        typed[flag] = value
+        setattr(found, self.dest, value)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,7 +47,7 @@ class _Parser(argparse.ArgumentParser):
 
     def value(self, flag: str, default: Any, meaning: str, kind: Any = str) -> None:
         shown = "" if default is None else f" (default: {default})"
-        self.add_argument(flag, default=default, type=kind, help=meaning + shown)
+        self.add_argument(flag, action=_Once, default=default, type=kind, help=meaning + shown)
 
     def switch(self, flag: str, meaning: str) -> None:
         self.add_argument(flag, action="store_true", help=meaning)
@@ -47,14 +61,14 @@ def _sampling(command: _Parser) -> None:
     command.value("--shape", None, "the lattice, such as 8x8x8 or 8^3 (default: the model's)")
     command.value("--beta", None, "the coupling, such as 0.3+0.6i (default: the model's)")
     command.value("--mu", None, "the chemical potential (default: the model's)")
-    command.many("--set", "NAME=VALUE", "any coupling; a list with commas sets an array")
+    command.many("--set", "NAME=VALUE", "any coupling or parameter; commas make an array")
     command.value("--method", METHODS[0], ", ".join(METHODS))
     command.value("--seconds", None, "auto: the time limit of a run (default: 60)", float)
     command.value("--error", None, "auto: stop when every observable has this error", float)
     command.switch("--integrate", "reweighting: integrate a colour out")
     command.switch("--contour", "reweighting: on a fitted contour")
     command.switch("--cooled", "cool along the model's symmetry")
-    command.value("--chains", EFFORT["chains"], "independent chains")
+    command.value("--chains", EFFORT["chains"], "independent chains (default: 20; more on a GPU)")
     command.value("--sweeps", EFFORT["sweeps"], "measured sweeps for each chain")
     command.value("--warmup", EFFORT["warmup"], "sweeps before those")
     command.value(
@@ -80,7 +94,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     table.value("--rows", "all", ", ".join(GROUPS))
     table.value("--sweeps", None, "measured sweeps for each chain, instead of the quick default")
     table.switch("--full", "the paper's 20 runs of 10⁵ sweeps")
-    table.set_defaults(csv=False, output=[], plot=None)
+    table.set_defaults(csv=False, output=[], plot=[])
     for command in (run, scan, table):
         command.value("--precision", "float64", "float64, or float32 as on a TPU")
         command.value("--seed", 0, "of the random numbers")
@@ -89,7 +103,7 @@ def _parser() -> tuple[_Parser, dict[str, _Parser]]:
     for command in (run, scan, show):
         command.switch("--csv", "print a table for a spreadsheet")
         command.many("--output", "FILE", "also write a .csv, a .json, or else a file for jchb.load")
-        command.value("--plot", None, "draw into this file, such as scan.png or scan.pdf")
+        command.many("--plot", "FILE", "draw into this file, such as scan.png or scan.pdf")
         command.value("--observable", None, "the one to draw (default: the first)")
     return parser, commands
 

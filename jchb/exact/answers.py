@@ -1,6 +1,5 @@
 """log Z and averages by whichever method fits the model, checked against a coarser rule."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +19,7 @@ from jchb._arrays import (
     refuted,
     standard,
 )
+from jchb._compiled import jit_with
 from jchb._inputs import as_count
 from jchb._limits import require_memory
 from jchb._text import warn
@@ -31,6 +31,7 @@ from jchb.exact.summing import log_sum, principal
 from jchb.models.base import Model, checked_model
 
 _LEAST_NODES, _WIDE_NODES = 9, 400
+_SOURCE_BYTES = 64  # for each variable, at the least
 
 
 def _choose_rule(model: Model, nodes: int | None) -> Rule:
@@ -71,7 +72,7 @@ def _choose_rule(model: Model, nodes: int | None) -> Rule:
     return Rule(count, False, 1.1, wide) if wide else Rule(count, not even, 1.6)
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@jit_with(static_argnames="rule")
 def _log_z(model: Model, source: Array | None, rule: Rule) -> Array:
     jacobian = 0 if model.turn is None else 1j * float(model.turn.sum())
     if not model.pairwise:
@@ -106,7 +107,7 @@ def _insertions(model: Model, factors: Factors) -> tuple[Array, Array, Array]:
     return marginal, joint + marginal * mean, variance + mean**2
 
 
-@functools.partial(jax.jit, static_argnames="rule")
+@jit_with(static_argnames="rule")
 def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
     if not model.pairwise:
         return whole.averages(model, rule)
@@ -120,7 +121,7 @@ def _expectations(model: Model, rule: Rule) -> dict[str, Array]:
         return model.combined(means | {"square": marginal @ x**2, "fourth": marginal @ x**4})
 
     def per_site(change: Callable[[Array], Factors]) -> Array:
-        return derivative(lambda t: log_sum(model, change(t)))(jnp.zeros(())) / model.volume
+        return derivative(lambda t: log_sum(model, change(t)))(jnp.zeros(())) / float(model.volume)
 
     def scaled(t: Array) -> Factors:
         site = factors.site + t * factors.potential
@@ -145,7 +146,7 @@ def _converged(model: Model, source: Array | None, rule: Rule, fine: Array | Non
     model, source, fine = jax.lax.stop_gradient((model, source, fine))
     fine = _log_z(model, source, rule) if fine is None else fine
     gap = fine - _log_z(model, source, rule.coarser())
-    gap = jnp.hypot(gap.real, jnp.angle(jnp.exp(1j * gap.imag))) / model.volume
+    gap = jnp.hypot(gap.real, jnp.angle(jnp.exp(1j * gap.imag))) / float(model.volume)
     agrees = gap < by_precision(1e-6, 1e-4)
     if refuted(agrees):
         raise ValueError(
@@ -170,10 +171,15 @@ def log_z(model: Model, *, source: Any = None, nodes: int | None = None) -> Arra
     if source is not None:
         if model.domain.periodic:
             raise ValueError("a linear source is not periodic: it needs variables on the line")
+        needed = _SOURCE_BYTES * model.volume * model.width
+        require_memory(needed, "a source at every site", "Use a smaller lattice.")
         source = jnp.broadcast_to(as_complex(source), model.field_shape)
     if (closed := model.closed_log_z(source)) is not None:
         return poison(closed, model.converges())
     rule = _choose_rule(model, nodes)
+    if source is not None:
+        needed = _SOURCE_BYTES * model.volume * rule.nodes**model.width
+        require_memory(needed, "a source at every site and node", "Use a shorter ring.")
     value = _log_z(model, source, rule)
     return poison(value, _converged(model, source, rule, value))
 

@@ -24,7 +24,7 @@ def log_sum(model: Model, factors: Factors, extra: Array | None = None) -> Array
     rows = factors.site + jnp.pad(extra, ((0, count - len(extra)), (0, 0)))
     weights, peaks = jax.vmap(chain.exponential)(rows)
     logs = jnp.log(weights.sum(axis=1)) + peaks
-    return principal(logs.sum() + (model.volume - count) * logs[-1])
+    return principal(logs.sum() + float(model.volume - count) * logs[-1])
 
 
 def principal(log: Array) -> Array:

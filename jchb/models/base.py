@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import as_complex, complex_dtype, derivative, pytree, standard, static, sums, take
+from jchb._compiled import hold
 from jchb._inputs import as_choice
 from jchb.domains import LINE, Domain
 from jchb.lattice import Offset, Shape, rolled
@@ -341,4 +342,5 @@ def total(values: Sequence[Array]) -> Array:
 def checked_model(model: Model) -> Model:
     if not isinstance(model, Model):
         raise TypeError(f"expected a model, such as jchb.phi4(...), not {type(model).__name__}")
+    hold(model)
     return model

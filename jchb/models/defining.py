@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import jax
@@ -14,14 +15,17 @@ from jchb._functions.frozen import Frozen
 from jchb._functions.host import probed
 from jchb._functions.singular import is_additive, regular_part
 from jchb._inputs import as_count, as_coupling, as_shape
+from jchb._limits import MOST_COMPONENTS, MOST_OWN_AXES, require_memory
 from jchb.domains import Domain, as_domain
-from jchb.models import probing, reading
+from jchb.models import magnitudes, probing, reading
 from jchb.models.formulas import read_formulas
 from jchb.models.places import over_places
 from jchb.models.reading import Function, Own, Reader
 from jchb.models.stencil import wrapped
 from jchb.models.symmetry import checked_symmetry, read_symmetry
 from jchb.models.terms import Form
+
+_LOCAL_BYTES, _WHOLE_BYTES = 1000, 2500  # that the probes of a model take, for each variable
 
 
 def _angles(turn: Any, reader: Reader, domain: Domain) -> np.ndarray | None:
@@ -104,6 +108,13 @@ def _with_polynomial(model: Any) -> Any:
     return trial if fits and _multiplies_out(trial) else model
 
 
+def _require_room(reader: Reader) -> None:
+    """For a model that is probed with whole fields. Any other costs nothing until it is sampled."""
+    each = _LOCAL_BYTES if reader.local else _WHOLE_BYTES
+    needed = each * math.prod(reader.shape + reader.components)
+    require_memory(needed, f"a model of shape {reader.shape}", "Use a smaller lattice.")
+
+
 def _reader(
     shape: Any, components: Any, couplings: Any, local: bool, turn: Any, domain: Domain
 ) -> Reader:
@@ -111,8 +122,13 @@ def _reader(
         return as_coupling(leaf, "couplings" + jax.tree_util.keystr(path))
 
     couplings = jax.tree.map_with_path(checked, {} if couplings is None else couplings)
-    vector = () if components is None else (as_count(components, "components"),)
-    reader = Reader(as_shape(shape, least=1), vector, couplings, local)
+    if components is not None:
+        components = as_count(components, "components", most=MOST_COMPONENTS)
+    if len(shape := as_shape(shape, least=1)) > MOST_OWN_AXES:
+        raise ValueError(f"shape has {len(shape)} extents, and this model can have {MOST_OWN_AXES}")
+    reader = Reader(shape, () if components is None else (components,), couplings, local)
+    if not local or is_traced(turn) or np.any(turn):
+        _require_room(reader)
     return dataclasses.replace(reader, turn=_angles(turn, reader, domain))
 
 
@@ -156,9 +172,12 @@ def define(
     reader = _reader(shape, same["components"], couplings, local, same["turn"], space)
     couplings, turned = reader.couplings, reader.turn is not None
     order, placed = reader.reads(parts)
+    if placed or same["symmetry"] is not None:
+        _require_room(reader)
     term, *factor = (reader.frozen(part, what, order, placed) for what, part in parts.items())
     for what, part in zip(parts, (term, *factor), strict=True):
         reading.require_holomorphic(part, couplings, what)
+        reading.require_differentiable(part, couplings, what, backward=not local)
     unit = reading.weight_unit(factor[0], couplings) if factor else 1.0
     whole = functools.partial(
         reading.with_weight, parts["the action"], parts.get("the weight"), unit
@@ -207,8 +226,10 @@ def define(
         less = dataclasses.replace(reader, turn=share * plain.turn)
         return dataclasses.replace(plain, function=less.frozen(whole, "the action", order, placed))
 
+    magnitudes.require_finite(plain)
     model = _with_polynomial(plain)
-    probing.require_integrable(model, map(partly_turned, (0.02, 0.35, 0.7) * turned))
+    with magnitudes.blamed_first(model):
+        probing.require_integrable(model, map(partly_turned, (0.02, 0.35, 0.7) * turned))
     model = _changed(
         model, clearing=probing.clearing(model), **(probing.classify(model) if local else {})
     )
@@ -217,4 +238,6 @@ def define(
         model = _changed(model, formulas=read_formulas(exact, couplings, names))
     if (symmetry := same["symmetry"]) is None:
         return model
-    return _changed(model, symmetry=checked_symmetry(model, read_symmetry(model, symmetry)))
+    symmetry = read_symmetry(model, symmetry)
+    with magnitudes.blamed_first(model):
+        return _changed(model, symmetry=checked_symmetry(model, symmetry))

@@ -40,7 +40,10 @@ class FieldModel(SingularModel):
 
     def _arguments(self, role: Offset, site: Array, neighbours: Neighbours) -> list[Array]:
         flat = as_complex(neighbours[0])
-        flat = flat.at[0 if self.place is None else self.place].set(site)
+        # A choice, and not `.at[place].set`: a GPU scatters complex128 one element at a time.
+        places = jax.lax.broadcasted_iota(jnp.uint32, flat.shape, 0)
+        here = places == jnp.asarray(0 if self.place is None else self.place, jnp.uint32)
+        flat = jnp.where(here, jnp.broadcast_to(as_complex(site), flat.shape), flat)
         return self.function.arguments([flat.reshape(self.field_shape)], self.couplings)
 
     def density(self, site: Array, neighbours: Neighbours) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import as_complex, in_batches, real_dtype
+from jchb._compiled import jit
 from jchb.models.base import Model
 from jchb.models.places import over_places
 
@@ -45,7 +46,7 @@ def field_at(model: Model, point: Array) -> Array:
     return jnp.where(checker(model) > 0, even, odd)
 
 
-@jax.jit
+@jit
 def _action(model: Model, point: Array) -> Array:
     sites = as_complex(point).reshape(-1, *model.components)
     if not model.local:  # each site's density is the whole action over the volume
@@ -184,4 +185,4 @@ class Landscape:
         """What the whole lattice has to climb on its way from each start to its end."""
         heights = self.height(self._paths(*jnp.broadcast_arrays(starts, ends)))
         climbs = jnp.nan_to_num(heights - jax.lax.cummin(heights, axis=2), nan=0, posinf=1e30)
-        return self.model.volume * climbs.max(axis=2).min(axis=1)
+        return float(self.model.volume) * climbs.max(axis=2).min(axis=1)

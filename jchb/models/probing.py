@@ -20,6 +20,7 @@ from jchb._functions.frozen import Frozen
 from jchb._functions.host import probed
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
+from jchb.models.magnitudes import too_large
 from jchb.models.places import over_places
 from jchb.models.reading import concrete, generic, joined, places_of, points, typical
 from jchb.models.stencil import wrapped
@@ -132,10 +133,10 @@ def clearing(model: Any) -> int:
     return next((n for n in (1, 2) if np.allclose(ratios**n, 1, atol=1e-4)), 0)
 
 
-def _falls(model: Model) -> bool:
-    """Whether Re S fails to grow along one of a few natural directions."""
+def _heights(model: Model, sizes: tuple[float, float]) -> list[np.ndarray]:
+    """Re S at each of two sizes of the field, along a few natural directions."""
     directions = np.stack([*model.axes, model.axes.sum(axis=0)])
-    sites = np.multiply.outer(np.outer([1e2, 1e4], [1, -1]), directions)
+    sites = np.multiply.outer(np.outer(sizes, [1, -1]), directions)
     # One site alone, then uniform and staggered fields: where hopping lowers the action most.
     signs = itertools.product(*[(1, -1) if n % 2 == 0 else (1,) for n in model.shape])
     waves = np.array([[np.prod(np.power(s, np.abs(o))) for o in model.offsets] for s in signs])
@@ -156,7 +157,17 @@ def _falls(model: Model) -> bool:
         return jnp.concatenate([alone, waved.mean(axis=0)])
 
     flat, size = sites.reshape(-1, *model.components) + 0j, 1 if model.uniform else model.volume
-    near, far = np.split(probed(lambda: in_batches(heights, flat, 16 * size)), 2)
+    return np.split(probed(lambda: in_batches(heights, flat, 16 * size)), 2)
+
+
+def _rises_in_the_end(model: Model) -> bool:
+    near, far = _heights(model, (1e10, 1e12))
+    return bool(np.all((near > 0) & (far / 10 > near) & np.isfinite(far)))
+
+
+def _falls(model: Model) -> bool:
+    """Whether Re S fails to grow at large fields."""
+    near, far = _heights(model, (1e2, 1e4))
     # Inside a logarithm, as in log cosh x, an overflow says nothing about growth.
     falls = (far <= near + 1e-6 * abs(near)) & (far < np.inf)
     return bool(np.any(falls & ((far > -np.inf) | (not model.singular))))
@@ -172,9 +183,13 @@ def require_integrable(model: Model, partly_turned: Any = ()) -> None:
     model, *others = map(concrete, (model, *partly_turned))
     if model.domain.periodic:
         values = _round_the_circle(model, type(model).site_action)
-        if not np.allclose(np.exp(values - values[:, :1]), 1, atol=1e-5):
+        with np.errstate(all="ignore"):
+            ratios = np.exp(values - values[:, :1])
+        if not np.allclose(ratios, 1, atol=1e-5):
             raise ValueError("on the circle, exp(−S) must have period 2π in every variable")
     elif _falls(model):
+        if _rises_in_the_end(model):
+            raise too_large(model, "falls until the field is beyond 10⁴, too large to be sampled")
         raise ValueError(
             "the action has no lower bound, or a flat direction: Re S does not grow at large "
             "fields, so the integral diverges. Check the sign of its highest term; for periodic "

@@ -55,7 +55,7 @@ class Profile(NamedTuple):
 
 def setup(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit`, for what runs once a model. A user's local one would take long to compile."""
-    compiled = _traces.jit(function, (function.__module__, function.__name__))
+    compiled = _traces.Jitted(function, (function.__module__, function.__name__))
     direct = interpreted(function)
 
     @functools.wraps(function)

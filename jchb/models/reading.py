@@ -23,7 +23,10 @@ from jchb._arrays import (
 from jchb._functions.frozen import Frozen, Program, checked_value, trace
 from jchb._functions.holomorphy import cauchy_riemann, spoilers
 from jchb._functions.host import probed
+from jchb._functions.interpreter import equations
+from jchb._functions.rules import CUSTOM_RULES
 from jchb._functions.survey import SINGULAR
+from jchb._text import brief
 from jchb.lattice import Offset, Shape, rolled
 from jchb.models.base import Model
 from jchb.models.stencil import Stencil
@@ -164,6 +167,34 @@ def with_weight(action: Function, weight: Function | None, unit: float, *argumen
     return action(*arguments) - jnp.log(weight(*arguments) / unit) - math.log(unit)
 
 
+def require_differentiable(function: Frozen, couplings: Any, what: str, backward: bool) -> None:
+    """Every sampler needs ∂S, if only for the residuals. A whole field's is taken `backward`."""
+    program = function.program(couplings)
+    names = {equation.primitive.name for equation in equations(program.jaxpr)}
+    if not (program.of_kind("unknown") or names & {"while", *CUSTOM_RULES}):
+        return
+
+    def slope(arguments: list[Array]) -> Any:
+        def of_fields(*fields: Array) -> Array:
+            return program([*fields, *arguments[len(fields) :]])
+
+        fields = tuple(arguments[program.split[0]])
+        if backward:
+            return jax.grad(of_fields, holomorphic=True)(*fields)
+        return jax.jvp(of_fields, fields, fields)
+
+    try:
+        program.traced(slope)
+    except Exception as error:
+        cure = "Give that part a rule with jax.custom_jvp"
+        if "while" in names:
+            cure = "Use a loop of a fixed length, or jax.lax.custom_root"
+        cause = brief(str(error).strip().split("\n")[0].split(". ")[0].rstrip("."))
+        raise TypeError(
+            f"{what} cannot be differentiated, and jchb needs ∂S: {cause}. {cure}"
+        ) from error
+
+
 def require_holomorphic(function: Frozen, couplings: Any, what: str) -> None:
     """Derivatives find `abs` and `conj`; the mean over a circle finds functions given in pieces."""
     program, rng = function.program(couplings), np.random.default_rng(1)
@@ -180,8 +211,9 @@ def require_holomorphic(function: Frozen, couplings: Any, what: str) -> None:
 
     def holds() -> Array:
         local = in_batches(smooth, (places, np.arange(len(places))), direction.size).all()
-        if program.of_kind(*SINGULAR) and not program.of_kind("step"):
-            return local  # each run watches the poles and cuts
+        steps = {one.name for one in program.of_kind("step")}
+        if "rounding" in steps or (program.of_kind(*SINGULAR) and not steps):
+            return local  # each run watches the poles, the cuts and the jumps
         term, centre = at(places[0]), probes[0] / 8
         turns = jnp.exp(2j * jnp.pi * jnp.arange(64) / 64)
         ring = jax.vmap(lambda turn: term(centre + 0.3 * turn * direction / abs(direction)))(turns)

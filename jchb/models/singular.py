@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import as_complex, complex_dtype, pytree, static, take
+from jchb._compiled import jit
 from jchb._functions import singular
 from jchb._functions.singular import Encounter
 from jchb.lattice import Offset
@@ -102,11 +103,11 @@ class SingularModel(LocalModel):
 
         return ~jnp.all(sizes(site, neighbours) >= 1e-6 * sizes(*self._irregular_rest()))
 
-    @jax.jit
+    @jit
     def vanishes_at_zero(self) -> Array:
         return self._vanishes_at(*super().rest())
 
-    @jax.jit
+    @jit
     def rest(self) -> tuple[Array, list[Array]]:
         """Failing 0, a uniform field; failing that, as with a Vandermonde factor, a rough one."""
         site, rough = self._irregular_rest()

@@ -13,11 +13,13 @@ from jax import Array
 
 from jchb._arrays import by_precision, known, poison, pytree, real_dtype, rounding, static
 from jchb._inputs import as_count
+from jchb._limits import require_memory
 from jchb.domains import extent
 from jchb.representations.base import Representation, weighted_sum
 from jchb.representations.status import Status, first_failure, require
 from jchb.representations.weights import Box, Weight, checked
 
+_POINT_BYTES = 400  # the work of a construction, for each point
 MOST_POINTS = 2**18
 _OFFSET = (math.sqrt(5) - 1) / 2  # in grid steps
 
@@ -218,6 +220,7 @@ def refine(
     trial_box = box or first_box or natural_box(weight)
     first_points = first_points or default_points(weight)
     trial_points = first_points if points is None else as_count(points, "points", 8)
+    require_memory(_POINT_BYTES * trial_points**weight.ndim, "this grid", "Use fewer points.")
     while True:
         built = build(trial_box, trial_points)
         status = known(built.status)

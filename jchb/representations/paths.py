@@ -11,6 +11,7 @@ from jax import Array
 
 from jchb._arrays import as_complex, by_precision, real_dtype
 from jchb._inputs import as_count
+from jchb._limits import MOST_POINTS
 from jchb.domains import CIRCLE
 from jchb.representations import grid as grids
 from jchb.representations.base import Representation, from_masses
@@ -88,7 +89,7 @@ def trace_path(weight: Weight, start: Any, *, points: int = 1024) -> Array:
     grid, log = _one_variable(weight, "trace_path")
     if not grid.periodic:
         raise ValueError("trace_path takes a weight on the circle; the line has only one path")
-    return _unit_path(log, as_complex(start), as_count(points, "points", 8))[0]
+    return _unit_path(log, as_complex(start), as_count(points, "points", 8, MOST_POINTS))[0]
 
 
 def _around_circle(grid: Grid, log: Log, start: Any, points: int) -> tuple[Array, Array, Array]:
@@ -136,7 +137,7 @@ def one_branch(weight: Weight, *, start: Any = None, points: int = 2048) -> Repr
     real axis is taken. On the line at most one path joins −∞ to +∞.
     """
     grid, log = _one_variable(weight, "one_branch")
-    points = as_count(points, "points", 8)
+    points = as_count(points, "points", 8, MOST_POINTS)
     if grid.periodic:
         z, masses, step = _around_circle(grid, log, start, points)
         probes: list[Any] = [jnp.ones_like, *CIRCLE.waves]

@@ -9,6 +9,7 @@ from jax import Array
 
 from jchb._arrays import by_precision, poison, standard
 from jchb._inputs import as_count
+from jchb._limits import MOST_NODES
 from jchb.representations.base import Representation
 from jchb.representations.weights import Box, Weight, from_function, from_modes
 
@@ -53,7 +54,7 @@ def project_density(
 
     `heights` is the range of y over which the integrand matters.
     """
-    nodes, weights = np.polynomial.legendre.leggauss(as_count(points, "points"))
+    nodes, weights = np.polynomial.legendre.leggauss(as_count(points, "points", most=MOST_NODES))
     half = (heights[1] - heights[0]) / 2
     y = heights[0] + half * (jnp.asarray(nodes) + 1)
 

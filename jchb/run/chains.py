@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import pytree, static
+from jchb._arrays import is_key, pytree, static
 from jchb._random import child_key, threefry, uniform
 from jchb.run.meter import Meter
 from jchb.run.starts import state_at
@@ -46,7 +46,11 @@ class Chain:
             return state
         # A real start, or a Python number, takes the type that a sweep gives it.
         later = jax.eval_shape(self.sampler.step, key, state)[0]
-        return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b.dtype)), state, later)
+
+        def promoted(leaf: Array, like: Any) -> Array:
+            return leaf if is_key(leaf) else leaf.astype(jnp.result_type(leaf, like.dtype))
+
+        return jax.tree.map(promoted, state, later)
 
     def enter(self, state: Any) -> Any:
         return self.stepper.enter(state)

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from jchb._functions.signature import same_signature
-from jchb._text import warn
+from jchb._text import brief, warn
 from jchb.analysis.record import Record
 from jchb.run import storage
 from jchb.run.devices import Fleet
@@ -20,6 +20,7 @@ from jchb.run.storage import CheckpointError
 _DERIVED = {"signatures", "singular", "not_holomorphic", "unknown", "advice", "feedback", "solve"}
 _DERIVED |= {"wells", "constant"}
 _COMPUTED = (" sampler step", " sampler reach")  # their last digit depends on the processor
+_SHORT = 80  # characters; of a longer list, a refusal names the first entry that differs
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 
 
@@ -29,6 +30,8 @@ class Checkpoint(contextlib.ExitStack):
     def __init__(self, path: Any, values: np.ndarray | None, fleet: Fleet) -> None:
         super().__init__()
         self.path: Any = None if path is None else storage.as_target(path)
+        if self.path is not None:
+            storage.require_plain(self.path)
         self.values, self.fleet = values, fleet
         self.stored: list[Record] = []
 
@@ -66,7 +69,7 @@ class Checkpoint(contextlib.ExitStack):
         )
         if old != new:
             raise CheckpointError(
-                f"{self.path} holds {old}, and this is {new}; choose another path"
+                f"{self.path} holds {brief(old)}, and this is {brief(new)}; choose another path"
             )
         return [record for record, _ in runs]
 
@@ -82,7 +85,9 @@ class Checkpoint(contextlib.ExitStack):
             message = f"cannot write {self.path}: {failure or 'it failed on the first host'}"
             if must:
                 raise CheckpointError(message)
-            warn(f"{message}. The last checkpoint is intact, and the run goes on")
+            saved = storage.holds_something(self.path)
+            state = "The last checkpoint is intact" if saved else "Nothing has been saved"
+            warn(f"{message}. {state}, and the run goes on")
 
 
 def _differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
@@ -98,7 +103,17 @@ def _differences(stored: Any, wanted: Any, name: str = "") -> list[str]:
         same = np.asarray([stored, wanted]).dtype.kind == "f" and np.allclose(
             stored, wanted, 2e-4, 0
         )
-    return [] if same else [f"{label} is {stored} in the file and {wanted} here"]
+    if same:
+        return []
+    if name == " start digest":
+        return ["start has other fields (start=jchb.load(path).fields goes on with the file's run)"]
+    if len(str(stored)) > _SHORT and isinstance(stored, list) and isinstance(wanted, list):
+        for number, (old, new) in enumerate(zip(stored, wanted, strict=False)):
+            if len(stored) == len(wanted) and (
+                found := _differences(old, new, f"{name}[{number}]")
+            ):
+                return found[:1]
+    return [f"{brief(label)} is {brief(stored)} in the file and {brief(wanted)} here"]
 
 
 def _changed_functions(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:

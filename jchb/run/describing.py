@@ -15,7 +15,6 @@ from jchb.analysis.record import Record, pair
 from jchb.analysis.result import Result
 from jchb.models.base import Model
 from jchb.models.reading import generic
-from jchb.run import starts
 from jchb.run.census import with_places
 from jchb.run.constants import with_constants
 from jchb.run.meter import Meter
@@ -52,6 +51,13 @@ def describe_model(model: Model) -> dict[str, Any]:
     }
 
 
+def signatures(model: Model, extras: Named) -> dict[str, Any]:
+    """What the user's functions compute, by which a checkpoint notices an edit."""
+    users, couplings = users_observables(model, extras), generic(model.couplings)
+    observables = {name: signature(function, couplings) for name, function in users}
+    return {"model": model.signature, "observables": observables}
+
+
 def _unknown(model: Model, users: Named) -> dict[str, str]:
     """For each of a user's functions, the operations that may not be holomorphic."""
     programs = {f"observable {name}": f.program(model.couplings) for name, f in users}
@@ -66,16 +72,13 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
     if not {"method", "path"} <= set(settings):
         raise ValueError('a sampler\'s settings() must name its "method" and its "path"')
     real_fields = getattr(sampler, "real_fields", False)
-    users, couplings = users_observables(model, meter.extras), generic(model.couplings)
+    users = users_observables(model, meter.extras)
     spoiled = {name: None if real_fields else not_holomorphic(f, model) for name, f in users}
     return {
         "model": describe_model(model),
         "sampler": settings,
         "observables": {name: pair(fingerprint(f, model)) for name, f in meter.extras},
-        "signatures": {
-            "model": model.signature,
-            "observables": {name: signature(f, couplings) for name, f in users},
-        },
+        "signatures": signatures(model, meter.extras),
         "singular": describe_singular(sampler, meter.extras, meter.watch, meter.wrt),
         "not_holomorphic": {name: cause for name, cause in spoiled.items() if cause},
         "unknown": {} if real_fields else _unknown(model, users),
@@ -89,7 +92,7 @@ def describe(sampler: Sampler, meter: Meter, layout: Layout, effort: Effort) -> 
         "wrt": meter.label,
         "chains": effort.chains,
         "warmup": effort.warmup,
-        "start": starts.described(effort),
+        "start": effort.start,
         "precision": real_dtype().name,
     }
 

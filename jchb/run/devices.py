@@ -13,8 +13,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jchb import _traces
-from jchb._arrays import complex_dtype, real_dtype
-from jchb._limits import usable_cores
+from jchb._arrays import complex_dtype, real_dtype, with_keys_like, without_keys
+from jchb._limits import require_memory, usable_cores
 from jchb.analysis.layout import Layout, size_of
 from jchb.run.chains import Chain, Chains
 
@@ -51,6 +51,7 @@ class Fleet:
         if self.hosts == 1:
             devices = devices[: -(-chains // self.each)]
         self.mesh = Mesh(np.array(devices), ("chains",))
+        self.platform: str = devices[0].platform
         self.leads = self.hosts == 1 or jax.process_index() == 0
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
@@ -61,7 +62,7 @@ class Fleet:
                 leaf.shape, NamedSharding(self.mesh, spec), leaf.__getitem__
             )
 
-        return jax.tree.map(place, tree)
+        return with_keys_like(jax.tree.map(place, without_keys(tree)), tree)
 
     def spread(self, tree: Any) -> Any:
         """Host arrays with a row a chain, onto the devices."""
@@ -73,7 +74,8 @@ class Fleet:
         return Chains(streams, self._place(chains.shared, _EVERYWHERE), own, chains.structure)
 
     def collect(self, tree: Any) -> Any:
-        """The inverse of `spread`; every host gets all chains."""
+        """The inverse of `spread`; every host gets all chains, and random keys as their words."""
+        tree = without_keys(tree)
         if self.hosts > 1:
             tree = multihost_utils.process_allgather(tree, tiled=True)
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: self.chains], tree)
@@ -97,6 +99,19 @@ class Fleet:
         """An accelerator's memory; None for a CPU, which uses the host's."""
         return (self.mesh.local_devices[0].memory_stats() or {}).get("bytes_limit")
 
+    def compiled(self, function: _traces.Jitted, *arguments: Any) -> Any:
+        """For such arguments. Refused if the work arrays that XLA has laid out do not fit.
+
+        Only this knows what a user's action needs, such as the matrices of a determinant.
+        """
+        jitted = function.bound(*arguments)
+        if (sizes := jitted.lower(*arguments).compile().memory_analysis()) is not None:
+            needed = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+            sharing = len(self.mesh.local_devices) if self.device_bytes() is None else 1
+            cure = "Use fewer chains, a smaller lattice, or fewer points or nodes."
+            require_memory(sharing * needed, "a sweep of all chains", cure, self.device_bytes())
+        return jitted
+
 
 def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: Any) -> Any:
     first = dataclasses.replace(chains, streams=_CHAINS, shared=_EVERYWHERE, own=_CHAINS)  # type: ignore[arg-type]
@@ -104,8 +119,8 @@ def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: An
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
 
 
-@functools.lru_cache(maxsize=64)
-def starter(mesh: Mesh) -> Any:
+@functools.lru_cache(maxsize=32)
+def starter(mesh: Mesh) -> _traces.Jitted:
     """A jitted function of the chains, and for each its field or whether it starts hot."""
 
     def local(chains: Chains, each: Array) -> Any:
@@ -114,14 +129,16 @@ def starter(mesh: Mesh) -> Any:
     def start(chains: Chains, each: Array) -> Any:
         return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
 
-    return _traces.jit(start, ("start", mesh))
+    return _traces.Jitted(start, ("start", mesh))
 
 
-@functools.lru_cache(maxsize=64)
-def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
+@functools.lru_cache(maxsize=32)
+def chunk_runner(mesh: Mesh, layout: Layout, capacity: int, stride: int = 1) -> _traces.Jitted:
     """A jitted function that runs and measures up to `capacity` sweeps.
 
-    The number of sweeps is an argument, so chunks of any length share one compilation.
+    The number of sweeps is an argument, so chunks of any length share one compilation. A GPU's host
+    would then wait for the device after every sweep. So they can go in strides of a fixed length,
+    which must divide `capacity`; the spare sweeps of the last stride change nothing.
     """
 
     def local(chains: Chains, states: Any, first: Array, count: Array) -> Any:
@@ -130,10 +147,22 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
             store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=i, axis=0)
             return states, tuple(map(store, carry[1], measured))
 
+        def one_stride(number: Array, carry: Any) -> Any:
+            def if_wanted(within: Array, carry: Any) -> Any:
+                i = number * stride + jnp.uint32(within)
+                states, stored = sweep(i, carry)
+                chosen = functools.partial(jnp.where, i < count)
+                return jax.tree.map(chosen, states, carry[0]), stored
+
+            return jax.lax.fori_loop(0, stride, if_wanted, carry)
+
         rows = jnp.zeros((capacity, len(chains.streams), layout.size), complex_dtype())
         counters = jnp.zeros((*rows.shape[:2], size_of(layout.counters)), real_dtype())
         carry = chains.map(Chain.enter, states), (rows, counters)
-        states, stored = jax.lax.fori_loop(jnp.uint32(0), count, sweep, carry)
+        turns, turn = (
+            (count, sweep) if stride == 1 else ((count + stride - 1) // stride, one_stride)
+        )
+        states, stored = jax.lax.fori_loop(jnp.uint32(0), turns, turn, carry)
         return chains.map(Chain.leave, states), stored
 
     def sharded(chains: Chains, *others: Any) -> Any:
@@ -141,5 +170,5 @@ def chunk_runner(mesh: Mesh, layout: Layout, capacity: int) -> Any:
         return _sharded(local, mesh, chains, inputs, (_CHAINS, outputs))(chains, *others)
 
     on_cpu = mesh.devices.flat[0].platform == "cpu"
-    name = "sweeps", mesh, layout, capacity
-    return _traces.jit(sharded, name, compiler_options=_CPU_OPTIONS if on_cpu else None)
+    name = "sweeps", mesh, layout, capacity, stride
+    return _traces.Jitted(sharded, name, compiler_options=_CPU_OPTIONS if on_cpu else None)

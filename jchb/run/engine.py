@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import signal
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,13 +13,11 @@ import numpy as np
 
 from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
 from jchb._inputs import as_count, as_positive
-from jchb._limits import require_memory
 from jchb._progress import shown
 from jchb._text import warn
 from jchb.analysis.effort import Effort
 from jchb.analysis.record import Record
-from jchb.analysis.tally import MOST_BINS, empty_tally
-from jchb.models.base import Model
+from jchb.analysis.tally import empty_tally
 from jchb.run import signals, starts
 from jchb.run.batches import Job, batched
 from jchb.run.census import census_for, describe_wells
@@ -26,7 +25,13 @@ from jchb.run.checkpoints import Checkpoint, resumed
 from jchb.run.describing import completed, describe, with_findings
 from jchb.run.devices import Fleet
 from jchb.run.meter import Meter, Slopes, meters_for
+from jchb.run.sizing import require_room
 from jchb.samplers.base import Sampler, declared
+
+_UNCHECKED = (
+    False,
+    "The run was stopped in a long sweep, before its observables were checked.",
+)
 
 
 class Steering(NamedTuple):
@@ -47,26 +52,6 @@ def _next_length(seconds_per_sweep: float) -> int:
     return int(max(0.25 * rate, min(4 * rate, 32), 1))
 
 
-def require_room(
-    model: Model, effort: Effort, fleet: Fleet, columns: int = 1, keep_every: int = 0, work: int = 0
-) -> None:
-    """From the shapes alone, so that it can come before any set-up."""
-    field = model.volume * model.width * complex_dtype().itemsize
-    shared = model.volume * (12 * len(model.offsets) + 8)  # the tables of neighbours
-    # To save or to analyse, every device is sent the chains of all hosts.
-    gathered = fleet.chains * field * (fleet.hosts > 1)
-    device = fleet.each * (10 * field + work) + 2 * shared + 2 * gathered
-    kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
-    bins = 12 * 16 * min(MOST_BINS, effort.sweeps) * columns
-    host = fleet.chains * (field * (2 + kept) + bins)
-    cure = "Use fewer chains, a smaller lattice, smaller observables, or keep fewer configurations."
-    if fleet.device_bytes() is None:
-        host += device * len(fleet.mesh.local_devices)
-    else:
-        require_memory(device, "each device of this run", cure, fleet.device_bytes())
-    require_memory(host, "this run", cure)
-
-
 def _jobs(
     samplers: list[Sampler],
     meters: list[Meter],
@@ -77,6 +62,7 @@ def _jobs(
     further: Mapping[str, Any],
 ) -> list[Job]:
     jobs: list[Job] = []
+    start = starts.described(effort, checkpoint.stored[0] if checkpoint.stored else None)
     layouts: dict[Any, Any] = {}
     for number, (sampler, meter, words) in enumerate(zip(samplers, meters, keys, strict=True)):
         stored = checkpoint.stored[number] if checkpoint.stored else None
@@ -92,7 +78,8 @@ def _jobs(
             work = getattr(sampler, "work_bytes", 0)
             require_room(sampler.model, effort, checkpoint.fleet, layout.size, every, work)
         setup = describe(sampler, meter, layout, effort)
-        setup |= {"key": np.asarray(words).tolist(), "keep_every": every, "wells": wells, **further}
+        setup |= {"key": np.asarray(words).tolist(), "keep_every": every, "start": start}
+        setup |= {"wells": wells, **further}
         nothing = np.zeros((effort.chains, 0, *sampler.model.field_shape), complex_dtype())
         tally = empty_tally(effort.chains, layout)
         record = Record(setup, tally, nothing, nothing if every else None)
@@ -109,22 +96,31 @@ class _Runs:
         self.batches = batched(jobs, effort, devices)
         self.done = jobs[0].record.warmed + jobs[0].record.tally.sweeps
         self.sampling = len(jobs) * jobs[0].record.seconds.get("sampling", 0.0)
+        self.received: list[int] = []  # the signals after which a long chunk is given up
 
     @property
     def left(self) -> int:
         return max(self.effort.warmup + self.effort.sweeps - self.done, 0)
 
     def advance(self, most: int) -> int:
-        """Run up to `most` sweeps, but not past the warm-up's end or a kept configuration."""
+        """Run about `most` sweeps, but not past the warm-up's end or a kept configuration.
+
+        Returns their number, which is 0 if they were given up after a signal.
+        """
         measured, batches = self.done - self.effort.warmup, [batch for _, batch in self.batches]
+        stride = max(batch.stride for batch in batches)
+        most = max(most // stride, 1) * stride
         count = min(most, self.left if measured >= 0 else -measured, *(b.capacity for b in batches))
         keeping = self.every and measured >= 0
         count = min(count, self.every - measured % self.every) if keeping else count
         keep = bool(keeping) and (measured + count) % self.every == 0
         launched = [batch.launch(self.done, count) for batch in batches]
-        for batch, results in zip(batches, launched, strict=True):
+        for batch in batches:
             batch.add_up()
-            batch.finish(results, measured >= 0, keep)
+        if not signals.awaited(launched, self.received):
+            return 0
+        for batch, results in zip(batches, launched, strict=True):
+            batch.finish(results, count if measured >= 0 else 0, keep)
         self.done += count
         if not self.left:
             for batch in batches:
@@ -187,7 +183,13 @@ def run(
                 warn(f"{file.path} already holds {held} sweeps; all are used")
             runs = _Runs(jobs, effort, every, devices)
         preparing, length, stop = time.perf_counter() - began, 1, False
-        received, saving = stack.enter_context(signals.deferred()), bool(file.path and runs.left)
+        deferring, saving = (
+            stack.enter_context(contextlib.ExitStack()),
+            bool(file.path and runs.left),
+        )
+        received, given_up = deferring.enter_context(signals.deferred()), False
+        if fleet.hosts == 1:  # several must all stop at the same sweep
+            runs.received = received
         if saving:
             file.save(runs.records(preparing), must=True)
         advance = stack.enter_context(shown(progress, runs.done, runs.done + runs.left))
@@ -195,6 +197,8 @@ def run(
         while runs.left and not stop:
             tick = time.perf_counter()
             count = runs.advance(length)
+            if given_up := not count:
+                break
             now = time.perf_counter()
             runs.sampling += now - tick
             advance(count)
@@ -210,12 +214,19 @@ def run(
         records = runs.records(preparing)
         if saving:  # before the slow part of the analysis, which must not lose the run
             file.save(records)
-        before = [(one.setup, one.truncation) for one in records]
-        records = [completed(one, *job[:2]) for one, job in zip(records, jobs, strict=True)]
-        if saving and before != [(one.setup, one.truncation) for one in records]:
-            file.save(records)
-    if not records[0].tally.sweeps:
-        raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
+        if signal.SIGTERM in received:
+            deferring.close()
+        if not records[0].tally.sweeps:
+            raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
+        if given_up:  # the devices are still busy
+            records = [dataclasses.replace(r, findings=(*r.findings, _UNCHECKED)) for r in records]
+        else:
+            before = [(one.setup, one.truncation) for one in records]
+            records = [completed(one, *job[:2]) for one, job in zip(records, jobs, strict=True)]
+            if saving and before != [(one.setup, one.truncation) for one in records]:
+                file.save(records)
+        if fleet.agree(bool(received))[0]:  # also after the last sweep: a loop of runs must end
+            records = [dataclasses.replace(one, interrupted=True) for one in records]
     if records[0].interrupted and not steering.quiet:
         warn(f"interrupted after {records[0].tally.sweeps} of {effort.sweeps} sweeps")
     return records

@@ -4,17 +4,21 @@ import contextlib
 import errno
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from jchb._text import warn
+
+_TRIES, _PAUSE_SECONDS = 5, 0.05
 
 
 def _lock_of(path: Path) -> Path:
     return path.resolve().with_name(f".{path.resolve().name}.lock")
 
 
-def _take(descriptor: int) -> None:
+def _take(descriptor: int, exclusive: bool) -> None:
+    """NFS gives an exclusive lock only to a file that is open for writing."""
     if sys.platform == "win32":
         import msvcrt
 
@@ -22,22 +26,40 @@ def _take(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+
+
+def _take_soon(descriptor: int) -> None:
+    """One who only looks, as `jchb show` does, holds the lock for a moment."""
+    for _ in range(_TRIES - 1):
+        with contextlib.suppress(BlockingIOError, PermissionError):
+            return _take(descriptor, exclusive=True)
+        time.sleep(_PAUSE_SECONDS)
+    _take(descriptor, exclusive=True)
+
+
+def _opened(lock: Path, busy: Exception) -> int | None:
+    with contextlib.suppress(OSError):
+        return os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+    if _is_held(lock):  # by another user, whose file this one may not write
+        raise busy
+    with contextlib.suppress(OSError):
+        lock.unlink()
+        return os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+    return None  # nor can the file be written, which is reported when that is tried
 
 
 def _acquired(lock: Path, busy: Exception) -> int | None:
     """None if locks cannot be had here. Raises `busy` if another job has this one."""
-    while True:
+    while (descriptor := _opened(lock, busy)) is not None:
         try:
-            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError:
-            return None  # nor can the file be written, which is reported when that is tried
-        try:
-            _take(descriptor)
+            _take_soon(descriptor)
         except OSError as error:
             os.close(descriptor)
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 raise busy from None
+            if error.errno == errno.ESTALE:  # NFS: the last holder has just removed the file
+                continue
             lock.unlink(missing_ok=True)
             warn(
                 f"{lock.parent} does not support locks ({error.strerror}), so a second job on this "
@@ -45,10 +67,11 @@ def _acquired(lock: Path, busy: Exception) -> int | None:
             )
             return None
         # The last holder may have removed the file after it was opened here.
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):
             if os.path.samestat(os.fstat(descriptor), lock.stat()):
                 return descriptor
         os.close(descriptor)
+    return None
 
 
 @contextlib.contextmanager
@@ -64,16 +87,20 @@ def locked(path: Path, busy: Exception) -> Iterator[None]:
             os.close(descriptor)
 
 
-def held(path: Path) -> bool:
-    """Whether a job is writing `path` now."""
+def _is_held(lock: Path) -> bool:
     try:
-        descriptor = os.open(_lock_of(path), os.O_RDONLY)
+        descriptor = os.open(lock, os.O_RDONLY)
     except OSError:
         return False
     try:
-        _take(descriptor)
+        _take(descriptor, exclusive=False)
     except OSError as error:
         return error.errno in (errno.EAGAIN, errno.EACCES)
     finally:
         os.close(descriptor)
     return False
+
+
+def held(path: Path) -> bool:
+    """Whether a job is writing `path` now."""
+    return _is_held(_lock_of(path))

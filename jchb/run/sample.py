@@ -8,9 +8,9 @@ from jax import Array
 
 from jchb._inputs import as_count
 from jchb._random import key_words
-from jchb.analysis.effort import WARMUP, checked_effort
+from jchb.analysis.effort import CHAINS, WARMUP, checked_effort
 from jchb.analysis.result import Result
-from jchb.run import engine, starts, storage
+from jchb.run import engine, sizing, starts, storage
 from jchb.run.observables import Observable
 from jchb.samplers.base import Sampler, checked_sampler
 
@@ -35,7 +35,8 @@ def sample(
     """Run independent chains across the devices, and return estimates with a verdict.
 
     Args:
-        chains: by default 20, or one for each field of `start`.
+        chains: by default one for each field of `start`, or those of the checkpoint; else 20 on a
+            CPU, and on accelerators enough to fill them.
         sweeps: measured sweeps for each chain; `warmup` more come first.
         start: "hot", "cold", or "mixed" for half of each, which lets the verdict compare them.
             Or one field, or one for each chain, such as `result.fields`; reweighting takes the
@@ -51,7 +52,11 @@ def sample(
     Ctrl-C returns the result so far, with `interrupted` set. SIGTERM saves and then takes effect.
     """
     sampler = checked_sampler(sampler)
-    chains = starts.chains_for(start, sampler.model) if chains is None else chains
+    devices = None if devices is None else list(devices)
+    if chains is None:
+        chains = starts.chains_of(start, sampler.model) or sizing.stored_chains(checkpoint)
+    if chains is None:
+        chains = CHAINS if keep_every else sizing.usual_chains(sampler.model, devices, observables)
     effort = checked_effort(chains, sweeps, warmup, start)
     derivatives = as_count(derivatives, "derivatives", least=0)
     if derivatives > 2:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import signal
 import threading
 import time
@@ -12,6 +13,7 @@ import jax
 from jax.experimental import multihost_utils
 
 _NOTICE_SECONDS = 1.3  # XLA looks for the signal once a second
+_GRACE_SECONDS = 5.0  # after a signal, for the chunk that is under way; a usual one takes 4 at most
 
 
 @functools.cache
@@ -57,19 +59,41 @@ def deferred() -> Iterator[list[int]]:
     received: list[int] = []
 
     def note(number: int, _frame: Any) -> None:
+        if hasattr(earlier[number], "heard"):  # the command's, which watches for a deaf process
+            earlier[number].heard()
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)
 
-    earlier = {}
+    earlier: dict[int, Any] = {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGINT, signal.SIGTERM):
-            if signal.getsignal(number) not in (None, signal.SIG_IGN):
-                earlier[number] = signal.signal(number, note)
+            if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN):
+                earlier[number] = handler
+                signal.signal(number, note)
     try:
         yield received
     finally:
-        for number, handler in earlier.items():
-            signal.signal(number, handler)
+        for changed, handler in earlier.items():
+            signal.signal(changed, handler)
         if signal.SIGTERM in received:
             signal.raise_signal(signal.SIGTERM)
+
+
+def awaited(arrays: Any, received: list[int]) -> bool:
+    """Wait for them. False if they are still not there some seconds after a signal was `received`.
+
+    XLA cannot stop a computation. It goes on in the background, and its result is dropped.
+    """
+
+    def wait() -> None:
+        with contextlib.suppress(Exception):  # it is raised again where the arrays are used
+            jax.block_until_ready(arrays)
+
+    waiter, deadline = threading.Thread(target=wait, daemon=True), math.inf
+    waiter.start()
+    while waiter.is_alive() and time.monotonic() < deadline:
+        waiter.join(0.1)
+        if received:
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+    return not waiter.is_alive()

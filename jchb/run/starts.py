@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import complex_dtype, is_traced
-from jchb.analysis.effort import CHAINS, Effort
+from jchb._arrays import complex_dtype, is_traced, without_keys
+from jchb.analysis.effort import Effort
+from jchb.analysis.record import Record
 from jchb.models.base import Model
 from jchb.samplers.base import with_field
 
 
-def chains_for(start: Any, model: Model) -> int:
-    """The default: one for each field, if there are several."""
+def chains_of(start: Any, model: Model) -> int | None:
+    """The number of fields, if there is one for each chain."""
     with contextlib.suppress(ValueError, TypeError):  # `checked_fields` says what is wrong
         if (shape := np.shape(start)) and shape[0] and shape[1:] == model.field_shape:
             return shape[0]
-    return CHAINS
+    return None
 
 
 def checked_fields(effort: Effort, model: Model) -> np.ndarray:
@@ -52,10 +53,17 @@ def checked_fields(effort: Effort, model: Model) -> np.ndarray:
     return np.broadcast_to(given, each)
 
 
-def described(effort: Effort) -> Any:
+def own_start(stored: Record) -> np.ndarray:
+    """What resumes a run that began from fields, in place of those: its own last ones."""
+    return np.nan_to_num(stored.fields)
+
+
+def described(effort: Effort, stored: Record | None = None) -> Any:
     """For the verdict, and to know the run again."""
     if (fields := effort.fields) is None:
         return effort.start
+    if stored and stored.effort.start == "given" and np.array_equal(fields, own_start(stored)):
+        return stored.setup["start"]
     digests = [hashlib.sha256(np.asarray(field + 0).tobytes()).digest() for field in fields]
     return {
         "digest": hashlib.sha256(b"".join(digests)).hexdigest()[:12],
@@ -69,7 +77,8 @@ def require_startable(sampler: Any) -> None:
         return
 
     def others(start: str) -> list[Any]:
-        return jax.tree.leaves(with_field(sampler.init(jax.random.key(0), start=start), None))
+        state = sampler.init(jax.random.key(0), start=start)
+        return jax.tree.leaves(without_keys(with_field(state, None)))
 
     if others("cold") and not all(map(np.array_equal, others("hot"), others("cold"))):
         raise TypeError(

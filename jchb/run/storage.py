@@ -1,14 +1,17 @@
 """The files of checkpoints and saved results, as described in docs/long-runs.md."""
 
 import contextlib
+import functools
 import json
+import math
+import operator
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jchb._files import read_arrays, write_arrays
+from jchb._files import is_special, read_arrays, try_writing, write_arrays
 from jchb._version import __version__
 from jchb.analysis.record import Record, layout_of
 from jchb.analysis.result import RemovedBatch
@@ -18,6 +21,7 @@ from jchb.run.locks import locked
 FORMAT_VERSION = 1
 _RUN, _SCAN = "jchb", "jchb-scan"
 _PLAIN = "setup", "warmed", "seconds", "truncation", "interrupted"  # a header has them as they are
+_SMALL_RUN_BYTES = 2**16
 Stored = tuple[Record, tuple[RemovedBatch, ...]]
 PathLike = str | os.PathLike[str]
 
@@ -37,14 +41,64 @@ def as_target(path: PathLike) -> Path:
     return path
 
 
+def require_plain(path: Path) -> None:
+    """For what must be read again."""
+    if is_special(path):
+        raise CheckpointError(f"{path} is a pipe or a device, not a file; choose another path")
+
+
+def require_writable(path: Path) -> None:
+    """Before long work whose first save comes late."""
+    try:
+        try_writing(path, _SMALL_RUN_BYTES)
+    except OSError as error:
+        raise CheckpointError(f"cannot write {path}: {error.strerror or error}") from None
+
+
 def holds_something(path: Path) -> bool:
-    return path.exists() and (path.is_dir() or path.stat().st_size > 0)
+    return path.is_dir() or (path.is_file() and path.stat().st_size > 0)
 
 
 def exclusive(path: Path) -> contextlib.AbstractContextManager[None]:
     cure = "wait for it, or choose another path"
     busy = CheckpointError(f"{path} is in use by another job that is still running; {cure}")
-    return locked(path, busy)
+    return contextlib.nullcontext() if is_special(path) else locked(path, busy)
+
+
+def _encoded(header: dict[str, Any]) -> np.ndarray:
+    """Strict JSON has no NaN or infinity. Each is null there, and is listed under `not_finite`."""
+    listed: list[tuple[list[str | int], str]] = []
+
+    def strict(value: Any, place: list[str | int]) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item, [*place, key]) for key, item in value.items()}
+        if isinstance(value, list):
+            return [strict(item, [*place, number]) for number, item in enumerate(value)]
+        if isinstance(value, float) and not math.isfinite(value):
+            listed.append((place, str(value)))
+            return None
+        return value
+
+    try:
+        text = json.dumps(header, allow_nan=False)
+    except ValueError:
+        header = strict(json.loads(json.dumps(header)), [])
+        text = json.dumps(header | {"not_finite": listed}, allow_nan=False)
+    return np.frombuffer(text.encode(), np.uint8)
+
+
+def _decoded(stored: np.ndarray) -> dict[str, Any]:
+    header = json.loads(stored.tobytes())
+    for (*way, last), value in header.pop("not_finite", ()):
+        functools.reduce(operator.getitem, way, header)[last] = float(value)
+    return header
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """Quickly, and without a check of the file."""
+    require_plain(path)
+    with np.load(path) as archive:
+        return _decoded(archive["header"])
 
 
 def _packed(record: Record, removed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -86,10 +140,11 @@ def write(path: Path, runs: list[Stored], values: np.ndarray | None = None) -> N
     if values is not None:
         arrays = {f"{n}_{name}": one[name] for n, one in enumerate(each) for name in one}
         arrays["values"] = values
-    write_arrays(path, {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays})
+    write_arrays(path, {"header": _encoded(header), **arrays})
 
 
 def read(path: Path) -> tuple[list[Stored], np.ndarray | None]:
+    require_plain(path)
     if path.is_dir():
         raise CheckpointError(f"{path} is a folder, not a jchb file")
     with open(path, "rb") as file:
@@ -101,9 +156,9 @@ def read(path: Path) -> tuple[list[Stored], np.ndarray | None]:
             f"{path} is damaged or cut short ({error}); restore a copy"
         ) from error
     try:
-        header = json.loads(arrays["header"].tobytes())
+        header = _decoded(arrays["header"])
         version = header["version"] if header["format"] in (_RUN, _SCAN) else None
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         version = None
     if not isinstance(version, int):
         raise CheckpointError(f"{path} is not a jchb checkpoint or result; choose another path")

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import anywhere, as_complex, complex_dtype, poison, standard, working
+from jchb._arrays import as_complex, complex_dtype, poison, standard, working
+from jchb._compiled import jit, jit_with
 from jchb._inputs import as_choice
+from jchb._loops import wanted
 from jchb._random import key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.landscape import field_at
@@ -79,7 +81,7 @@ class Snapshot(NamedTuple):
             return first, jax.tree.map(lambda t, a, b: t + factor * (a - b), carry[1], found, first)
 
         # Often all factors are 0, and then one field is enough.
-        count = jnp.where(anywhere(factors[1:] != 0), len(fields), 1)
+        count = jnp.where(wanted(factors[1:] != 0), len(fields), 1)
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(at, self.field))
         return jax.tree.map(jnp.add, *jax.lax.fori_loop(0, count, add, (zeros, zeros)))
 
@@ -126,7 +128,7 @@ def checked_sampler(sampler: Sampler) -> Sampler:
 def sweep_method(step: Callable[..., Any]) -> Callable[..., Any]:
     """Jit a sampler's `step`, and let it take a real field, and arrays of either precision."""
 
-    @jax.jit
+    @jit
     @standard()
     @functools.wraps(step)
     def method(self: Any, key: Array, state: Any) -> Any:
@@ -161,7 +163,7 @@ def initial_field(key: Array, model: Model, profile: Profile, start: str) -> Arr
     return model.turned(poison(field, model.converges()).astype(complex_dtype()))
 
 
-@jax.jit(static_argnames="start")
+@jit_with(static_argnames="start")
 def plain_init(self: Any, key: Array, start: str = "hot") -> State:
     """The `init` of a sampler that has a `profile`, and carries only its field."""
     return State(initial_field(key, self.model, self.profile, start))

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import as_complex, in_parts, materialised
+from jchb._arrays import as_complex, materialised
 from jchb._elementary import exp, horner, scaled, waves
 from jchb._functions.interpreter import quickened
+from jchb._loops import in_parts
 from jchb.models.base import Model, Neighbours, total
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from jchb._arrays import as_complex, pytree, real_dtype, standard, static, working
+from jchb._compiled import jit
 from jchb._random import child_key, key_words, threefry, uniform
 from jchb.models.base import Model
 from jchb.models.symmetry import Symmetry, checked_symmetry, not_invariant, read_symmetry
@@ -80,7 +81,7 @@ class Cooled:
             field = jax.lax.fori_loop(0, _SHUFFLES, lambda n, x: symmetry(x, angles(n)), field)
         return jax.lax.complex(model.domain.wrapped(field.real), field.imag * (not real))
 
-    @jax.jit
+    @jit
     @standard()
     def step(self, key: Array, state: Any) -> tuple[Any, Info]:
         self, words = working(self), key_words(key)

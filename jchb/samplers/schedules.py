@@ -12,9 +12,11 @@ from jax import Array
 from jchb import lattice
 from jchb._arrays import is_traced, on_device, pytree
 from jchb._inputs import as_count, as_positive
-from jchb._limits import require_memory
+from jchb._limits import require_countable, require_memory
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
+
+_MOST_COLOURS = 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +40,7 @@ def coloured(colours: int | None = None) -> Schedule:
     """One colour after another: the checkerboard where it exists, or at least `colours` of them."""
     if colours is None:
         return Schedule("coloured", lattice.colouring)
-    least = as_count(colours, "colours", 2)
+    least = as_count(colours, "colours", 2, _MOST_COLOURS)
     return Schedule(f"{least} colours", functools.partial(lattice.colouring, least=least))
 
 
@@ -70,6 +72,7 @@ class Plan:
 def _table(model: Model) -> np.ndarray:
     needed = math.prod(model.shape) * (24 * len(model.offsets) + 64 * model.width)
     require_memory(needed, f"a lattice of shape {model.shape}", "Use a smaller one.")
+    require_countable(model.volume * model.width, "variables in a field")
     return lattice.neighbour_table(model.shape, model.offsets)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import materialised, on_device, pytree, static, sums, take
+from jchb._compiled import jit, jit_with
 from jchb._random import site_words
 from jchb.models.base import Model, total
 from jchb.samplers.neighbours import Parts, parts
@@ -124,7 +125,7 @@ class Slices:
             kinds = [{n: parts(both[kind]) for n, both in letters.items()} for kind in (0, 1)]
         return model.pooling.pool(list(zip(*(self._around(colour, x) for x in kinds), strict=True)))
 
-    @jax.jit(static_argnames="colour")
+    @jit_with(static_argnames="colour")
     def _surroundings(
         self, sweep: "Sweep", colour: int, colours: Any, late: Any = None
     ) -> Surroundings:
@@ -142,7 +143,7 @@ class Slices:
         located = sweep.locate(model.pooling, 0, sites, whole, None)
         return materialised(Surroundings(list(map(parts, pool)), located))
 
-    @jax.jit
+    @jit
     def _redrawn(
         self, sweep: "Sweep", colour: Any, words: Array, own: Parts, at: Surroundings
     ) -> Any:
@@ -163,7 +164,7 @@ class Slices:
             outcomes = jnp.where(self.gaps.filled[colour][None], outcomes, 0)
         return jax.tree.map(self.wrapped, materialised(new)), outcomes
 
-    @jax.jit
+    @jit
     def _split(
         self, sweep: "Sweep", colours: tuple[Parts, ...], later: list[Surroundings]
     ) -> Split:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import complex_dtype, materialised, pytree, real_dtype
+from jchb._compiled import jit
 from jchb._random import key_words
 from jchb.models.base import Model, Neighbours, total
 from jchb.samplers.base import Info, Snapshot, State, declared, unit_weight
@@ -140,14 +141,14 @@ class Sweep:
     def enter(self, state: State) -> Any:
         return self.way.enter(self, self.model.flattened(state.field).astype(complex_dtype()))
 
-    @jax.jit
+    @jit
     def step(self, key: Array, carried: Any) -> tuple[Any, Info]:
         carried, outcomes = self.way.sweep(self, key_words(key), carried)
         counters = count_outcomes(outcomes, self.model.volume * self.model.width)
         counters = getattr(self.update, "counted", dict)(counters)
         return carried, Info(unit_weight(), counters, {})
 
-    @jax.jit
+    @jit
     def leave(self, carried: Any) -> State:
         return State(self.model.turned(self.way.leave(carried).reshape(self.model.field_shape)))
 

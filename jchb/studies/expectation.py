@@ -28,6 +28,7 @@ from jchb._arrays import (
     static,
     working,
 )
+from jchb._compiled import jit_with
 from jchb._functions.frozen import checked_value, trace
 from jchb._inputs import as_choice
 from jchb._random import chain_words, key_words
@@ -40,8 +41,10 @@ from jchb.analysis.tally import Tally
 from jchb.run.census import describe_wells, with_places
 from jchb.run.chains import Chain, alike
 from jchb.run.describing import completed, describe, truncation, with_findings
+from jchb.run.devices import Fleet
 from jchb.run.meter import meters_for
 from jchb.run.observables import Observable, default_names
+from jchb.run.sizing import require_room
 from jchb.run.traced import run_traced
 from jchb.samplers.base import Info, Sampler, Snapshot, checked_sampler
 from jchb.samplers.checks import Finding
@@ -204,7 +207,7 @@ def _slope_errors(job: _Job, model: Any, order: int, without: Array) -> Array:
     return jnp.stack([error(moving) for moving in range(len(leaves))])
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit_with(static_argnums=(0, 1))
 def _taylor_terms(
     job: _Job, order: int, shift: Array, frozen: Any
 ) -> tuple[tuple[Array, ...], Any]:
@@ -301,6 +304,8 @@ def expectation(
     (meter,) = meters_for([sampler], extras)
     couplings = jax.tree.leaves(model.couplings)
     job = _Job(target, tuple(map(is_traced, couplings)), meter.layout(sampler), effort)
+    fleet = Fleet(effort.chains, jax.local_devices()[:1])
+    require_room(model, effort, fleet, job.layout.size, work=getattr(sampler, "work_bytes", 0))
     flat = _flattened([*filter(is_traced, couplings), *closed_over])
     frozen = jax.lax.stop_gradient((key_words(key), sampler, meter, list(closed_over)))
     (value,), (tally, fields, top, bottom, slopes) = _taylor(

@@ -18,6 +18,7 @@ from jchb._arrays import (
     without_mesh,
 )
 from jchb._inputs import as_choice, as_complex_scalar, as_count, as_key
+from jchb._limits import MOST_VALUES
 from jchb._progress import shown
 from jchb._random import key_words
 from jchb.analysis import soundness
@@ -80,7 +81,8 @@ def fit(
     import optax  # slow to import, and only fits need it
 
     target = complex(as_complex_scalar(target, "target"))
-    initial, steps = complex(as_complex_scalar(initial, "initial")), as_count(steps, "steps")
+    initial = complex(as_complex_scalar(initial, "initial"))
+    steps = as_count(steps, "steps", most=MOST_VALUES)
     as_choice("observable", observable, default_names(make_sampler(initial).model))
     if optimizer is None:
         rate = optax.sgd(lambda step: 1 / jnp.maximum(1, step + 1 - steps // 2))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jchb._arrays import standard, without_mesh
 from jchb._inputs import as_choice, as_count
-from jchb._limits import require_memory
+from jchb._limits import MOST_STEPS, require_memory
 from jchb.models.base import Model
 from jchb.run.observables import default_names
 from jchb.run.sample import sample
@@ -42,7 +42,10 @@ def fit_auxiliary(
 
     sampler, chains = reweighting(model), 50
     as_choice("observable", observable, default_names(model))
-    rounds, steps = -(-as_count(samples, "samples", 1000) // chains), as_count(steps, "steps")
+    rounds, steps = (
+        -(-as_count(samples, "samples", 1000) // chains),
+        as_count(steps, "steps", most=MOST_STEPS),
+    )
     needed = 64 * rounds * chains * model.volume * model.width * (2 + len(model.offsets))
     require_memory(needed, "this fit", "Use fewer samples.")
     if optimizer is None:

@@ -16,8 +16,9 @@ from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jchb._arrays import is_traced, real_dtype, standard, without_mesh, working
+from jchb._compiled import jit, jit_with
 from jchb._inputs import as_count
-from jchb._limits import require_memory
+from jchb._limits import MOST_STEPS, require_memory
 from jchb._random import chain_words, key_words, threefry
 from jchb._text import warn
 from jchb.models.base import Model, checked_model
@@ -49,7 +50,7 @@ def _with(sampler: Improved, parameters: Any) -> Improved:
     return dataclasses.replace(sampler, walk=dataclasses.replace(sampler.walk, path=path))
 
 
-@jax.jit
+@jit
 def _started(sampler: Improved, streams: Array) -> tuple[Array, Any]:
     """Hot positions, and for each parameter the change that moves a variable by its width."""
     keys = jax.random.wrap_key_data(streams, impl="threefry2x32")
@@ -69,7 +70,7 @@ def _started(sampler: Improved, streams: Array) -> tuple[Array, Any]:
     return flat, {name: unit(name) for name in path.parameters}
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jit_with(static_argnums=0)
 def _step(
     optimizer: Any, sampler: Improved, units: Any, streams: Array, number: Array, carry: Any
 ) -> Any:
@@ -123,7 +124,7 @@ def fit_contour(
     did. So it does after Ctrl-C.
     """
     words, model = key_words(key), checked_model(model)
-    steps, chains = as_count(steps, "steps"), as_count(chains, "chains")
+    steps, chains = as_count(steps, "steps", most=MOST_STEPS), as_count(chains, "chains")
     contour = _default(model) if contour is None else contour
     if is_traced((words, model, contour)):
         raise TypeError("fit_contour runs on the host: fit first, and use the contour under jit")

@@ -18,6 +18,8 @@ from jchb.samplers.base import Sampler, checked_sampler
 from jchb.studies.derived import Derived, derived
 from jchb.studies.scan import Scan, scan
 
+_MOST_NODES = 256  # on a leg
+
 
 def _couplings(model: Hopping) -> list[complex]:
     """β, and the coefficients of φ⁴ and φ²."""
@@ -89,7 +91,7 @@ def integrate_log_z(
     """
     corners = [complex(as_complex_scalar(x, "path")) for x in np.atleast_1d(path).tolist()]
     legs = [(a, b) for a, b in itertools.pairwise([0j, *corners]) if a != b]
-    t, weights = legendre.leggauss(2 * -(-as_count(nodes, "nodes", 4) // 2))
+    t, weights = legendre.leggauss(2 * -(-as_count(nodes, "nodes", 4, _MOST_NODES) // 2))
     first = checked_sampler(make_sampler(0j)).model
     if not isinstance(first, Hopping) or not legs:
         raise ValueError(

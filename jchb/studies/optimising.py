@@ -1,6 +1,7 @@
 """What the fits share."""
 
 import contextlib
+import contextvars
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,8 @@ from jax import Array
 
 from jchb._progress import shown
 from jchb._text import warn
+
+_WHOLE = contextvars.ContextVar("whole fits", default=False)
 
 
 def descend(optimizer: Any, loss: Callable[[Any], Array], position: Any, state: Any) -> Any:
@@ -28,4 +31,16 @@ def descent(progress: Any, steps: int, fitted: str) -> Iterator[Callable[[int], 
         with shown(progress, 0, steps, "steps") as advance:
             yield advance
     except KeyboardInterrupt:
+        if _WHOLE.get():
+            raise
         warn(f"interrupted: the {fitted} is valid, but not the best")
+
+
+@contextlib.contextmanager
+def whole_fits() -> Iterator[None]:
+    """Where a fit is a step of a longer job, Ctrl-C ends the job: half a fit is not repeatable."""
+    token = _WHOLE.set(True)
+    try:
+        yield
+    finally:
+        _WHOLE.reset(token)

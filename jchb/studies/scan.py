@@ -1,25 +1,28 @@
 """`jchb.scan`: independent runs at many couplings, side by side."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
+from jchb._limits import MOST_VALUES, require_memory
 from jchb._random import chain_words, key_words
 from jchb.analysis import columns, report
-from jchb.analysis.effort import WARMUP, checked_effort
-from jchb.analysis.estimates import Estimate, stacked
+from jchb.analysis.effort import CHAINS, WARMUP, checked_effort
+from jchb.analysis.estimates import Estimate, stacked, unknown_like
 from jchb.analysis.propagation import Function
 from jchb.analysis.record import pair
 from jchb.analysis.result import Result
-from jchb.run import engine
+from jchb.run import engine, sizing, starts
 from jchb.run.devices import Fleet
 from jchb.run.observables import Observable
 from jchb.run.storage import PathLike
 from jchb.samplers.base import Sampler, checked_sampler
 from jchb.samplers.heat_bath.cache import sharing_tables
+from jchb.studies.optimising import whole_fits
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +55,8 @@ class Scan:
         return names[0] if len(names) == 1 else None
 
     def __getitem__(self, name: str) -> Estimate:
-        return stacked([result[name] for result in self.results])
+        some = next((result for result in self.results if name in result), self.results[0])[name]
+        return stacked([result.get(name) or unknown_like(some) for result in self.results])
 
     def derive(self, function: Function) -> Estimate:
         """`Result.derive` at each value: the function sees the means of one run at a time."""
@@ -64,11 +68,13 @@ class Scan:
 
         Its columns are `value_real` and `value_imag`; `ok`, which is 1 or 0; and for each
         observable, and each function in `derived`, `name_real`, `name_real_error`, `name_imag` and
-        `name_imag_error`. An element of an array is named like `name[2]`.
+        `name_imag_error`. An element of an array is named like `name[2]`; it is NaN in a row whose
+        array is too short to have it.
         """
         first = [("value_real", self.values.real + 0.0), ("value_imag", self.values.imag + 0.0)]
         ok = [int(verdict == "ok") for verdict in self.verdicts]
-        measured = {name: self[name] for name in self.results[0]}
+        names = dict.fromkeys(name for result in self.results for name in result)
+        measured = {name: self[name] for name in names}
         further = {name: self.derive(function) for name, function in derived.items()}
         rest = *columns.of_estimates(measured), *columns.of_estimates(further)
         return columns.as_table([*first, ("ok", ok), *rest])
@@ -86,10 +92,10 @@ class Scan:
     def __repr__(self) -> str:
         names = [name for name, one in self.results[0].items() if np.ndim(one.mean) == 0][:2]
         cut = [f"interrupted after {self.results[0].sweeps:,} sweeps"] * self.interrupted
-        rows = [(self.coupling or "value", *names, "verdict")] + [
-            (report.short_complex(complex(value)), *(str(result[n]) for n in names), result.verdict)
-            for value, result in zip(self.values, self.results, strict=True)
-        ]
+        rows = [(self.coupling or "value", *names, "verdict")]
+        for value, result in zip(self.values, self.results, strict=True):
+            estimates = (str(result.get(name, "")) for name in names)
+            rows.append((report.short_complex(complex(value)), *estimates, result.verdict))
         return "\n".join(report.aligned(rows) + cut)
 
 
@@ -103,12 +109,28 @@ def results_of(found: Result | Scan) -> tuple[Result, ...]:
     return found.results if isinstance(found, Scan) else (found,)
 
 
+def _checked_values(values: Any) -> np.ndarray:
+    listed = isinstance(values, Sized) and getattr(values, "ndim", None) != 0
+    if listed and len(values) > MOST_VALUES:
+        raise ValueError(f"a scan can have at most {MOST_VALUES:,} values, not {len(values):,}")
+    values = np.asarray(values)
+    if values.ndim != 1 or not len(values) or values.dtype.kind not in "iufc":
+        raise ValueError("values must be a list of one or more numbers")
+    return values
+
+
+def _own_bytes(first: Sampler, second: Sampler) -> int:
+    """What the second does not share with the first."""
+    shared = set(map(id, jax.tree.leaves(first)))
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(second) if id(leaf) not in shared)
+
+
 def scan(
     key: Array,
     make_sampler: Callable[[Any], Sampler],
     values: Any,
     *,
-    chains: int = 20,
+    chains: int | None = None,
     sweeps: int = 10_000,
     warmup: int = WARMUP,
     start: Any = "mixed",
@@ -123,16 +145,25 @@ def scan(
     Samplers that differ only in their couplings share one compilation. All values advance together,
     so after Ctrl-C each has the same number of sweeps.
     """
-    effort = checked_effort(chains, sweeps, warmup, start)
-    words, values = key_words(key), np.asarray(values)
-    if values.ndim != 1 or not len(values) or values.dtype.kind not in "iufc":
-        raise ValueError("values must be a list of one or more numbers")
-    samplers, fleet = [], Fleet(len(values) * effort.chains, devices)
-    with sharing_tables():
+    effort = checked_effort(CHAINS if chains is None else chains, sweeps, warmup, start)
+    words, values = key_words(key), _checked_values(values)
+    devices = None if devices is None else list(devices)
+    Fleet(1, devices)  # refuses what is no device, before any sampler is made
+    samplers: list[Sampler] = []
+    with sharing_tables(), whole_fits():
         for value in values.tolist():
-            samplers.append(sampler := checked_sampler(make_sampler(value)))
-            if len(samplers) == 1 or sampler.model.field_shape != samplers[-2].model.field_shape:
-                engine.require_room(sampler.model, effort, fleet)
+            samplers.append(checked_sampler(make_sampler(value)))
+            model = samplers[-1].model
+            if len(samplers) == 1 and chains is None:
+                chains = starts.chains_of(start, model) or sizing.stored_chains(checkpoint)
+                chains = chains or sizing.usual_chains(model, devices, observables, len(values))
+                effort = dataclasses.replace(effort, chains=chains)
+            if len(samplers) == 1 or model.field_shape != samplers[-2].model.field_shape:
+                fleet = Fleet(len(values) * effort.chains, devices)
+                sizing.require_room(model, effort, fleet)
+            if len(samplers) == 2:
+                needed = len(values) * _own_bytes(*samplers)
+                require_memory(needed, "the samplers of this scan", "Use fewer values.")
     records = engine.run(
         samplers,
         list(chain_words(words, np.arange(len(values), dtype=np.uint32))),

@@ -40,15 +40,22 @@ def test_the_jackknife_of_a_correlated_ratio():
     assert errors.mean_error(ratios).error == pytest.approx(0.1 / 5 / 4000**0.5, rel=0.1)
 
 
-@given(st.lists(st.integers(1, 700), min_size=1, max_size=6))
-def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths):
-    terms = np.random.default_rng(0).normal(size=(sum(lengths), 2, 6)).view(complex)
+@given(st.lists(st.integers(1, 700), min_size=1, max_size=6), st.sampled_from([1, 2, 1500]))
+def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths, chains):
+    lengths = lengths if chains < 3 else [1 + length // 20 for length in lengths]
+    terms = np.random.default_rng(0).normal(size=(sum(lengths), chains, 6)).view(complex)
     terms[..., 0] = 1
     layout = Layout((("a", (2,)),), (), (("b", (3,)),))
-    pieces = whole = tally.empty_tally(2, layout)
+
+    def extended(sums, rows):
+        growing = tally.Growing(sums, layout)
+        growing.add(rows, rows.real)
+        return growing.tally()
+
+    pieces = whole = tally.empty_tally(chains, layout)
     for part in np.split(terms, np.cumsum(lengths)[:-1]):
-        pieces = tally.extended(pieces, layout, [(part, part.real)])
-    whole = tally.extended(whole, layout, [(terms, terms.real)])
+        pieces = extended(pieces, part)
+    whole = extended(whole, terms)
     for name in ("bins", "squares", "counters", "origin", "centred"):
         np.testing.assert_array_equal(getattr(pieces, name), getattr(whole, name))
     assert len(whole.bins) <= tally.MOST_BINS and whole.counts.sum() == len(terms)

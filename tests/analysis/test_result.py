@@ -98,8 +98,9 @@ class Faulty:
         return {"method": "faulty", "path": "test"}
 
 
-def faulty(freeze=False, spike=0.0):
-    return run(Faulty(jchb.heat_bath(MODEL), jnp.array(freeze), jnp.array(spike)), sweeps=3000)
+def faulty(freeze=False, spike=0.0, **options):
+    sampler = Faulty(jchb.heat_bath(MODEL), jnp.array(freeze), jnp.array(spike))
+    return run(sampler, sweeps=3000, **options)
 
 
 def test_frozen_chains_fail_and_are_no_large_sample():
@@ -114,8 +115,8 @@ def test_chains_that_are_not_finite_fail():
 
 
 def test_outliers_are_removed_only_on_request_and_reported():
-    result = faulty(spike=8.0)
-    assert says(result, "heavy tails") and not result.removed
+    result = faulty(spike=8.0, observables={"phi4": lambda field: jnp.mean(field**4)})
+    assert says(result, "phi4 has heavy tails") and not result.removed
     cut = result.without_outliers()
     assert 1 <= len(cut.removed) <= 6 and "removed: chain" in str(cut) and cut.verdict != "ok"
     assert cut.plain["I1"].error.real < result.plain["I1"].error.real / 3

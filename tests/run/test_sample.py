@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jchb
 from jchb._random import chain_words
 from jchb.analysis.effort import Effort
-from jchb.run import devices, engine
+from jchb.run import devices, sizing
 from jchb.run.chains import alike
 from jchb.run.meter import meters_for
 from tests.reference import CASES
@@ -63,7 +63,8 @@ def test_sharded_chains_compile_to_no_traffic_between_devices_or_threads():
     runner = devices.chunk_runner(fleet.mesh, meter.layout(sampler), 4)
     chains = fleet.place(alike(chain_words(np.zeros(2, np.uint32), np.arange(6)), sampler, meter))
     states = devices.starter(fleet.mesh)(chains, fleet.spread(np.ones(6, bool)))
-    text = runner.lower(chains, states, *np.uint32([0, 4])).compile().as_text()
+    arguments = chains, states, *np.uint32([0, 4])
+    text = runner.bound(*arguments).lower(*arguments).compile().as_text()
     assert "num_partitions=3" in text and "outer_dimension_partitions" not in text
     assert not any(
         name in text for name in ("all-reduce", "all-gather", "collective", "all-to-all")
@@ -121,10 +122,10 @@ def test_the_memory_check_counts_the_gather_of_all_hosts(monkeypatch):
     monkeypatch.setattr(fleet, "each", 100)
     monkeypatch.setattr(fleet, "device_bytes", lambda: 2**31)
     monkeypatch.setattr("jchb._limits.host_bytes", lambda: 2**40)
-    engine.require_room(model, Effort(1000, 10, 0, "hot"), fleet)
+    sizing.require_room(model, Effort(1000, 10, 0, "hot"), fleet)
     monkeypatch.setattr(fleet, "hosts", 10)
     with pytest.raises(ValueError, match=r"each device of this run would need about 2\.9 GiB"):
-        engine.require_room(model, Effort(1000, 10, 0, "hot"), fleet)
+        sizing.require_room(model, Effort(1000, 10, 0, "hot"), fleet)
 
 
 def test_a_model_or_a_tracer_in_place_of_a_sampler_is_explained():

@@ -211,3 +211,15 @@ def test_log_z_doubts_its_rule_only_where_that_is_off(end, verdict):
         KEY, lambda x: jchb.heat_bath(jchb.gaussian(4, x)), end, sweeps=4000
     )
     assert found.verdict == verdict and says(found, "The rule may be off") == (verdict != "ok")
+
+
+def test_a_table_takes_arrays_of_different_lengths():
+    def make(size):
+        return jchb.heat_bath(jchb.gaussian(size, 0.0))
+
+    runs = jchb.scan(KEY, make, [2, 4], sweeps=500, observables={"C": lambda f: f[0] * f})
+    table = runs.table(tail=lambda m: m["C"][1:])
+    assert np.isnan(table["C[3]_real"]).tolist() == np.isnan(table["tail[2]_real"]).tolist()
+    assert np.isnan(table["C[3]_real"]).tolist() == [True, False]
+    assert table["C[1]_real"].tolist() == [one["C"].mean[1].real for one in runs.results]
+    assert_agrees(runs["C"][:, 0], 0.5, 0.02)

@@ -35,7 +35,7 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
             return table
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home
             cache_folder().mkdir(parents=True, exist_ok=True)
-            write_arrays(cache_folder() / filename, table)
+            write_arrays(cache_folder() / filename, table, follow=False)
             tables = sorted(cache_folder().glob("table-*.npz"), key=os.path.getmtime)
             for old in tables[:-_MOST_ON_DISK]:
                 old.unlink()

@@ -22,6 +22,8 @@ from jchb.samplers.sweep import Draw, Noise, unless
 
 FFT = "FFT at each update"
 
+_MOST_POINTS = 2**16
+
 
 def _tolerance() -> float:
     """Mass that an update may lose: as negativity, at the box's edge, or beyond the grid."""
@@ -141,5 +143,5 @@ def fft(*, points: int | None = None, room: float = 2.0) -> FftRecipe:
     On the line the box is `room` times the width of an isolated site's weight. By default `points`
     is the least power of 2 that resolves the conditionals. One that does not fit is a counted skip.
     """
-    count = None if points is None else as_count(points, "points", 8)
+    count = None if points is None else as_count(points, "points", 8, _MOST_POINTS)
     return FftRecipe(count, as_positive(room, "room"))

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import anywhere, known, pytree
+from jchb._arrays import known, pytree
 from jchb._functions.host import interpreted
 from jchb._inputs import as_count
+from jchb._loops import anywhere
 from jchb.models.base import Model, Neighbours
 from jchb.models.profile import Profile, site_profile
 from jchb.samplers.conditional import Conditional

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import anywhere, in_parts, materialised, pytree, real_dtype, take, until_done
+from jchb._arrays import materialised, pytree, real_dtype, take
 from jchb._elementary import inverse, root, scaled, square_modulus
 from jchb._functions.host import interpreted
+from jchb._loops import in_parts, until_done, wanted
 from jchb._random import uniform
 from jchb.domains import gauss_rule
 from jchb.models.base import Model, Neighbours, total
@@ -97,7 +98,7 @@ def _moments(weight: Conditional, segment: Segment, order: int, dtype: Any) -> t
         return row + 1, *materialised((new, jnp.where(fine, 1, done)))
 
     def go_on(carry: Any) -> Array:
-        return (carry[0] < len(nodes)) & anywhere(carry[2] == 0)
+        return (carry[0] < len(nodes)) & wanted(carry[2] == 0)
 
     zero = jnp.zeros((), dtype)
     _, parts, done = jax.lax.while_loop(go_on, add, (0, ([zero] * (order + 3),) * 2, zero))
@@ -228,7 +229,7 @@ class SolvedUpdate:
         def with_lower() -> Array:
             return jnp.where(lowered, lower()[jnp.minimum(3 * level, 2).astype(int)], value)
 
-        return Draw(jax.lax.cond(anywhere(lowered), with_lower, lambda: value), outcome)
+        return Draw(jax.lax.cond(wanted(lowered), with_lower, lambda: value), outcome)
 
     def distribution(self, weight: Conditional) -> tuple[Array, Array, Array]:
         """The points and the probabilities of one update, and its outcome."""

@@ -73,7 +73,7 @@ def _excursion_rate(evidence: Any) -> float:
         EXCURSIONS not in evidence.fractions
     ):  # an old file: only some were under way at a measurement
         above = np.cumsum(evidence.fractions["drift"][::-1])[::-1]
-        far = min(np.sum(above > 0.5) + _FAR_BINS, len(above) - 1)
+        far = min(int(np.sum(above > 0.5)) + _FAR_BINS, len(above) - 1)
         return 0.0 if evidence.on_axis else _UNSEEN * float(above[far])
     above = evidence.fractions[EXCURSIONS]
     level = min(np.sum(above > 0.5) + 2, len(above) - 1)

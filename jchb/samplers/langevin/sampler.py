@@ -8,8 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import derivative, is_traced, materialised, pytree, real_dtype, standard, static
+from jchb._arrays import (
+    derivative,
+    is_traced,
+    known,
+    materialised,
+    pytree,
+    real_dtype,
+    standard,
+    static,
+)
+from jchb._compiled import jit_with
 from jchb._inputs import as_choice, as_positive
+from jchb._limits import MOST_STEPS
+from jchb._loops import while_in_blocks
 from jchb._random import key_words, normal, per_chain, threefry
 from jchb.models.base import Model, checked_model
 from jchb.models.places import over_places
@@ -19,7 +31,7 @@ from jchb.samplers.langevin import records
 from jchb.samplers.schedules import neighbour_table
 
 _ORDER = {"second-order": 2, "euler": 1}
-_MOST_STEPS = 1000  # times the nominal number in a sweep; a chain that needs more has run away
+_RUNAWAY = 1000  # times the nominal number of steps in a sweep: a chain that needs more is lost
 
 
 class LangevinState(NamedTuple):
@@ -51,7 +63,7 @@ class Langevin:
         """The power of the step in the bias of an average."""
         return _ORDER[self.scheme]
 
-    @jax.jit(static_argnames="start")
+    @jit_with(static_argnames="start")
     def init(self, key: Array, start: str = "hot") -> LangevinState:
         field = initial_field(key, self.model, self.profile, start)
         return LangevinState(field, jnp.zeros_like(field.real))
@@ -66,7 +78,8 @@ class Langevin:
         model, start = self.model.straight, self.model.straightened(state.field)
         words, shape = key_words(key), model.field_shape
         sites = jax.lax.iota(jnp.uint32, model.volume * model.width).reshape(shape)
-        budget = _MOST_STEPS * jnp.ceil(self.span / self.step_size)
+        nominal = jnp.ceil(self.span / self.step_size)
+        budget = jnp.where(nominal < MOST_STEPS, jnp.minimum(_RUNAWAY * nominal, 2 * MOST_STEPS), 0)
         table = per_chain(self.table, words)
 
         def noise(count: Array) -> Array:
@@ -94,7 +107,7 @@ class Langevin:
             return (carry[3] > 0) & (carry[4] < budget)
 
         first = model.force(start, table), noise(jnp.uint32(0)), self.span, jnp.uint32(0)
-        walk, force, kick, left, count, peak = jax.lax.while_loop(
+        walk, force, kick, left, count, peak = while_in_blocks(
             go_on, advance, (start - state.offset, *first, jnp.zeros((), real_dtype()))
         )
         offset = (self.order - 1) * jnp.sqrt(self._length(force, self.span) / 2) * kick
@@ -155,6 +168,24 @@ def _scales(model: Model, shape: Profile) -> tuple[Array, Array]:
     return stiffness, fourth
 
 
+def _require_short_sweeps(step: Array, span: Array, stiffness: Array | None) -> None:
+    """`stiffness` is given if the step follows from it. Under `jit`, such a sweep gives NaN."""
+    step_size, length = known(step), known(span)
+    if step_size is None or length is None or length < MOST_STEPS * step_size:
+        return
+    cause = "Use a larger step or a shorter span"
+    if stiffness is not None:
+        cause = (
+            f"The action is stiff: ∂²S/∂φ² is {known(stiffness):.1e}. Use another method, "
+            "rescale the field, or pass a shorter span"
+        )
+    with np.errstate(all="ignore"):
+        raise ValueError(
+            f"a Langevin sweep would take {length / step_size:.1e} steps of {step_size:.1e}, and "
+            f"the limit is a million. {cause}"
+        )
+
+
 @standard()
 def langevin(
     model: Model, *, scheme: str = "second-order", step: Any = None, span: Any = 0.2
@@ -166,8 +197,9 @@ def langevin(
     unusually large. "euler" is the paper's: Δt and the drift's move |Δφ| both stay below `step`
     (default 0.001). Measuring at equal spans of time weights each step by its length.
 
-    A chain that stops being finite, or needs a thousand times its nominal number of steps, has run
-    away: its field is NaN from then on, and the other chains go on.
+    A sweep of a million steps is refused. A chain that stops being finite, or needs a thousand
+    times its nominal number of steps or two million, has run away: its field is NaN from then on,
+    and the other chains go on.
     """
     scheme, table = as_choice("scheme", scheme, _ORDER), neighbour_table(checked_model(model))
     shape = profile(model)
@@ -184,5 +216,6 @@ def langevin(
         # keeps I1 = 0 at any step, and the verdict needs this estimate to see the bias at all.
         default, roughness = 0.025 / jnp.maximum(1, stiffness), 0.06 * fourth
         gentle = model.domain.gentle_drift * jnp.sqrt(stiffness)
-    times = time(default if step is None else step, "step"), time(span, "span")
+    times = default.astype(real_dtype()) if step is None else time(step, "step"), time(span, "span")
+    _require_short_sweeps(*times, None if euler or step is not None else stiffness)
     return Langevin(model, table, shape, *times, gentle, roughness, jnp.sqrt(stiffness), scheme)

@@ -21,6 +21,7 @@ from jchb._arrays import (
     take,
     working,
 )
+from jchb._compiled import jit_with
 from jchb._random import key_words, site_words, uniform
 from jchb.models.base import Model
 from jchb.models.profile import Profile
@@ -113,7 +114,7 @@ class Improved:
         path = self.walk.path
         return self.model.turned(position + 0j if path is None else path(position)[0])
 
-    @jax.jit(static_argnames="start")
+    @jit_with(static_argnames="start")
     @standard()
     def init(self, key: Array, start: str = "hot") -> ImprovedState:
         self = working(self)

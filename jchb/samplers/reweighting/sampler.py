@@ -10,6 +10,7 @@ from jax import Array
 
 from jchb._arrays import is_traced, materialised, on_device, pytree, real_dtype, rounding, standard
 from jchb._inputs import as_count, as_positive
+from jchb._limits import MOST_NODES, require_memory
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, checked_model
 from jchb.models.profile import Profile, profile
@@ -24,6 +25,8 @@ from jchb.samplers.reweighting.validity import require_valid
 from jchb.samplers.reweighting.walk import Walk
 from jchb.samplers.schedules import Plan, coloured, lay_out, neighbour_table
 from jchb.samplers.sweep import SPARE_BITS, Draw, Noise, Sweep
+
+_NODE_BYTES = 64  # at the least, for each node of each site, also of those that are tried
 
 
 @pytree
@@ -95,6 +98,9 @@ def _improved(
 ) -> Improved:
     table, partly = neighbour_table(model), integrate and model.width > MOST_VARIABLES
     division = divide(model.shape, model.offsets, integrate, model.local, partly)
+    if nodes is not None:
+        points = max(len(division.integrated), 64) * nodes ** min(model.width, MOST_VARIABLES)
+        require_memory(_NODE_BYTES * points, "the integrals of one chain", "Use fewer nodes.")
     found = integral(model, division, shape, nodes) if integrate else None
     kept = division.slots == len(division.integrated)
     kept = kept if integrate and kept.any() else None
@@ -143,7 +149,7 @@ def reweighting(
         )
     if nodes is not None and not integrate:
         raise ValueError("nodes are those of the integrated sites: pass integrate=True")
-    nodes = None if nodes is None else as_count(nodes, "nodes", 4)
+    nodes = None if nodes is None else as_count(nodes, "nodes", 4, MOST_NODES)
     improved = integrate or contour is not None
     if improved and auxiliary is not None:
         raise ValueError(

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,15 +15,16 @@ from jchb._arrays import real_dtype
 from jchb._functions.signature import same_signature
 from jchb._random import key_words
 from jchb._text import warn
+from jchb.analysis.estimates import worst_part
 from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.models.base import Model
 from jchb.run import storage
 from jchb.run.checkpoints import Checkpoint
-from jchb.run.describing import describe_model
+from jchb.run.describing import describe_model, signatures
 from jchb.run.devices import Fleet
 from jchb.studies.scan import Scan
-from jchb.studies.solve.solve import solve
+from jchb.studies.solve.solve import solve, wanted_errors
 
 
 def _same(record: Record, key: Array, model: Model) -> bool:
@@ -29,43 +32,85 @@ def _same(record: Record, key: Array, model: Model) -> bool:
     start = np.asarray(key_words(key)).tolist(), real_dtype().name
     if "solve" not in setup or (setup["key"], setup["precision"]) != start:
         return False
-    same = same_signature(setup["signatures"]["model"], model.signature)
-    return same and all(setup["model"][name] == now[name] for name in now if name != "fingerprint")
+    if any(setup["model"][name] != now[name] for name in now if name != "fingerprint"):
+        return False
+    old, new = setup["signatures"], signatures(model, ())
+    return (
+        list(old["observables"]) == list(new["observables"])
+        and same_signature(old["model"], new["model"])
+        and all(map(same_signature, old["observables"].values(), new["observables"].values()))
+    )
 
 
 def _finished(path: Any, values: np.ndarray, jobs: list[tuple[Array, Model]]) -> list[Record]:
-    if path is None or not storage.holds_something(path := storage.as_target(path)):
+    if path is None or not storage.holds_something(path):
         return []
     runs, done = storage.read(path)
-    records = [record for record, _ in runs]
+    records = [dataclasses.replace(record, interrupted=False) for record, _ in runs]
     begun = done is not None and np.array_equal(done, values[: len(done)])
     if not (begun and all(_same(one, *job) for one, job in zip(records, jobs, strict=False))):
         raise storage.CheckpointError(
             f"{path} is not the start of this scan: it has another model, method, seed or other "
-            "values. Choose another path"
+            "values, or a function has been edited. Choose another path"
         )
     return records
+
+
+def _too_coarse(record: Record, model: Model, error: Any) -> bool:
+    """Whether it was made for another error than is wanted now, and misses this one."""
+    wanted = wanted_errors(error, model, None)
+    if wanted == record.setup["solve"].get("wanted", {}):
+        return False
+    result = Result(record)
+    return any(worst_part(result[name].error) > size for name, size in wanted.items())
+
+
+def _continued(record: Record, key: Array, model: Model, **options: Any) -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        storage.write(path := Path(folder, "run.npz"), [(record, ())])
+        return solve(key, model, checkpoint=path, **options)
+
+
+def _marked(records: list[Record], unfinished: bool) -> list[Record]:
+    """A scan shows that it is unfinished by its last run."""
+    return [*records[:-1], dataclasses.replace(records[-1], interrupted=unfinished)]
 
 
 def solve_each(
     key: Array, make_model: Callable[[Any], Model], values: np.ndarray, **options: Any
 ) -> Scan:
-    """One value after another. A checkpoint holds those that are finished, and so does Ctrl-C."""
+    """One value after another. A checkpoint holds those that are finished, and so does Ctrl-C.
+
+    Stored runs that miss a new `error` go on until they meet it.
+    """
     jobs = [(jax.random.fold_in(key, n), make_model(one)) for n, one in enumerate(values.tolist())]
     file = Checkpoint(options.pop("checkpoint", None), None, Fleet(1, None))
     with storage.exclusive(file.path) if file.path else contextlib.nullcontext():
         records = _finished(file.path, values, jobs)
+        error = options.get("error")
+        coarse = [n for n, one in enumerate(records) if _too_coarse(one, jobs[n][1], error)]
+        left = [*coarse, *range(len(records), len(jobs))]
+        if coarse:
+            warn(f"{len(coarse)} of the stored runs were made for another error, and go on")
+        if left and file.path:
+            storage.require_writable(file.path)
         try:
-            for job in jobs[len(records) :]:
-                if (result := solve(*job, **options)).interrupted:
+            while left:
+                number = left[0]
+                if number < len(records):
+                    result = _continued(records[number], *jobs[number], **options)
+                else:
+                    result = solve(*jobs[number], **options)
+                if result.interrupted:
                     raise KeyboardInterrupt
-                records.append(result._record)
+                records[number : number + 1] = [result._record]
+                del left[0]
                 if file.path:
                     file.values = values[: len(records)]
-                    file.save(records)
+                    file.save(_marked(records, bool(left)))
         except KeyboardInterrupt:
             if not records:
                 raise
-            warn(f"interrupted after {len(records)} of {len(values)} values")
-            records[-1] = dataclasses.replace(records[-1], interrupted=True)
+            warn(f"interrupted after {len(values) - len(left)} of {len(values)} values")
+            records = _marked(records, True)
     return Scan(values[: len(records)], tuple(map(Result, records)))

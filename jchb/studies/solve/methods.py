@@ -15,6 +15,7 @@ from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.norms import has_table
 from jchb.samplers.reweighting.sampler import reweighting
 from jchb.studies.fit_contour import fit_contour
+from jchb.studies.optimising import whole_fits
 
 Made = tuple[Any, str]  # a sampler, and the code that makes it from `key` and `model`
 
@@ -59,10 +60,8 @@ def _integrated(key: Array, model: Model) -> Made:
 
 def _contour(key: Array, model: Model) -> Made:
     integrate = has_table(model)
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with warnings.catch_warnings(action="ignore"), whole_fits():
         found = fit_contour(key, model, integrate=integrate, progress=False)
-    if any(str(one.message).startswith("interrupted") for one in said):
-        raise KeyboardInterrupt
     words = ", integrate=True" * integrate
     code = f"jchb.reweighting(model{words}, contour=jchb.fit_contour(key, model{words}))"
     return reweighting(model, integrate=integrate, contour=found), code

@@ -18,7 +18,7 @@ from jchb.analysis.estimates import worst_part
 from jchb.analysis.record import Record
 from jchb.analysis.result import Result
 from jchb.models.base import Model, checked_model
-from jchb.run import engine, storage
+from jchb.run import engine, sizing, storage
 from jchb.run.checkpoints import Checkpoint
 from jchb.run.devices import Fleet
 from jchb.run.observables import Observable, default_names, frozen_observables
@@ -28,7 +28,7 @@ from jchb.studies.solve.pilots import MOST_SWEEPS, Bench, Pilot, Plan, only_too_
 from jchb.studies.solve.search import Clock, Search
 
 
-def _wanted(error: Any, model: Model, observables: Any) -> dict[str, float]:
+def wanted_errors(error: Any, model: Model, observables: Any) -> dict[str, float]:
     names = [name for name in default_names(model) if name not in model.vanishing]
     names += [name for name, _ in frozen_observables(model, observables)]
     if error is None or isinstance(error, Mapping):
@@ -39,11 +39,10 @@ def _wanted(error: Any, model: Model, observables: Any) -> dict[str, float]:
     return dict.fromkeys(names, as_positive(error, "error"))
 
 
-def _chains(model: Model, devices: Any) -> int:
-    """Few on a large lattice, where each must be warmed up; but one for every accelerator."""
-    chains = 16 if model.volume * model.width <= 2048 else 8
-    count = len(devices or jax.devices())
-    return chains if jax.default_backend() == "cpu" else count * -(-chains // count)
+def _chains(model: Model, devices: Any, observables: Any) -> int:
+    """Few on a large lattice, where each must be warmed up; but enough to fill accelerators."""
+    least = 16 if model.volume * model.width <= 2048 else 8
+    return sizing.usual_chains(model, devices, observables, least=least)
 
 
 def _stored(path: Any, fleet: Fleet) -> Record | None:
@@ -52,6 +51,8 @@ def _stored(path: Any, fleet: Fleet) -> Record | None:
             raise CheckpointError(
                 f"{file.path} holds a run that solve did not make; choose another path"
             )
+        if file.path:  # the first save comes after the pilots
+            storage.require_writable(file.path)
         return file.stored[0] if file.stored else None
 
 
@@ -140,15 +141,16 @@ def solve(
             "solve goes by the clock of one host, outside jit, vmap and grad. Solve once, and use "
             "the sampler that it prints with jchb.expectation or jchb.sample"
         )
-    wanted, words = _wanted(error, model, observables), key_words(key)
     devices = None if devices is None else list(devices)
+    sizing.require_room(model, Effort(1, 1, 0, "mixed"), Fleet(1, devices))
+    wanted, words = wanted_errors(error, model, observables), key_words(key)
     options = {
         "checkpoint": checkpoint,
         "checkpoint_seconds": as_positive(checkpoint_seconds, "checkpoint_seconds"),
     }
-    chains, shown_seconds = _chains(model, devices), 0
+    chains, shown_seconds = _chains(model, devices, observables), 0
     fleet = Fleet(chains, devices)
-    engine.require_room(model, Effort(chains, MOST_SWEEPS, 0, "mixed"), fleet)
+    sizing.require_room(model, Effort(chains, MOST_SWEEPS, 0, "mixed"), fleet)
     stored = _stored(checkpoint, fleet)
     with shown(progress, 0, math.ceil(clock.seconds), "seconds") as advance:
 

@@ -1,0 +1,83 @@
+"""The public names. `jchb` imports this when the first of them is used."""
+
+from jchb import exact, lattice, plot, representations, samplers
+from jchb._version import __version__
+from jchb.analysis.estimates import Estimate
+from jchb.analysis.result import Result
+from jchb.analysis.schwinger_dyson import schwinger_dyson
+from jchb.models.base import Model
+from jchb.models.bose_gas import bose_gas
+from jchb.models.field_model import field_model
+from jchb.models.gaussian import gaussian
+from jchb.models.local_model import local_model
+from jchb.models.oscillator import oscillator
+from jchb.models.phi4 import phi4
+from jchb.models.su3_spins import su3_spins
+from jchb.models.thirring import thirring
+from jchb.models.u1_gauge import u1_gauge
+from jchb.models.xy import xy
+from jchb.run.sample import sample
+from jchb.run.storage import CheckpointError
+from jchb.samplers.cooled import cooled
+from jchb.samplers.heat_bath.sampler import heat_bath
+from jchb.samplers.heat_bath.spectral_radius import convergence_limit, spectral_radius
+from jchb.samplers.langevin.sampler import langevin
+from jchb.samplers.reweighting.contour import Contour, contour
+from jchb.samplers.reweighting.sampler import reweighting
+from jchb.studies.derived import Derived
+from jchb.studies.expectation import Diagnostics, expectation
+from jchb.studies.fit import Fit, fit
+from jchb.studies.fit_auxiliary import fit_auxiliary
+from jchb.studies.fit_contour import fit_contour
+from jchb.studies.integrate_log_z import integrate_log_z
+from jchb.studies.saving import load, save
+from jchb.studies.scan import Scan, scan
+from jchb.studies.solve.solve import solve
+from jchb.studies.step_size_bias import step_size_bias
+
+__all__ = [
+    "CheckpointError",
+    "Contour",
+    "Derived",
+    "Diagnostics",
+    "Estimate",
+    "Fit",
+    "Model",
+    "Result",
+    "Scan",
+    "__version__",
+    "bose_gas",
+    "contour",
+    "convergence_limit",
+    "cooled",
+    "exact",
+    "expectation",
+    "field_model",
+    "fit",
+    "fit_auxiliary",
+    "fit_contour",
+    "gaussian",
+    "heat_bath",
+    "integrate_log_z",
+    "langevin",
+    "lattice",
+    "load",
+    "local_model",
+    "oscillator",
+    "phi4",
+    "plot",
+    "representations",
+    "reweighting",
+    "sample",
+    "samplers",
+    "save",
+    "scan",
+    "schwinger_dyson",
+    "solve",
+    "spectral_radius",
+    "step_size_bias",
+    "su3_spins",
+    "thirring",
+    "u1_gauge",
+    "xy",
+]

@@ -1,0 +1,94 @@
+"""How many chains a backend wants, and whether a run fits in memory. All from shapes alone."""
+
+import contextlib
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jchb._arrays import complex_dtype
+from jchb._limits import MOST_COLUMNS, require_countable, require_memory
+from jchb.analysis.effort import CHAINS, Effort
+from jchb.analysis.tally import MOST_BINS
+from jchb.lattice import Offset
+from jchb.models.base import Model
+from jchb.run import storage
+from jchb.run.devices import Fleet
+from jchb.run.observables import frozen_observables, users_observables
+
+# A large GPU holds about 2¹⁸ threads at a time, and a stage of a sweep updates half the variables.
+_FILLING_VARIABLES = 2**20
+_MOST_CHAINS_EACH = 1024  # for a device, by default: every chain must be warmed up
+_MOST_SERIES = 2**15  # chains times columns, by default: the host bins and analyses each
+_DEFAULT_COLUMNS = 16
+
+
+class Lattice(NamedTuple):
+    """What `require_room` reads of a model, for one that has yet to be made."""
+
+    volume: int
+    width: int = 1
+    offsets: tuple[Offset, ...] = ()
+
+
+def usual_chains(
+    model: Model,
+    devices: Sequence[Any] | None,
+    observables: Any = None,
+    runs: int = 1,
+    least: int = CHAINS,
+) -> int:
+    """`least` on a CPU. On accelerators enough to fill them, with `runs` side by side."""
+    platform = jax.default_backend() if devices is None else Fleet(1, devices).platform
+    if platform == "cpu":
+        return least
+    users = users_observables(model, frozen_observables(model, observables))
+    shapes = (function.program(model.couplings).jaxpr.out_avals[0].shape for _, function in users)
+    columns = _DEFAULT_COLUMNS + sum(map(math.prod, shapes))
+    count = len(devices or jax.devices())
+    filling = _FILLING_VARIABLES // (model.volume * model.width)
+    each = min(filling, _MOST_CHAINS_EACH, _MOST_SERIES // (columns * count)) // runs
+    return count * max(each, -(-least // count))
+
+
+def stored_chains(checkpoint: storage.PathLike | None) -> int | None:
+    """Those of the run in a checkpoint, which may have begun on another backend."""
+    if checkpoint is not None:
+        with contextlib.suppress(Exception):  # the run itself says what is wrong with the file
+            header = storage.read_header(storage.as_path(checkpoint))
+            return int(header.get("runs", [header])[0]["setup"]["chains"])
+    return None
+
+
+def require_room(
+    model: Model | Lattice,
+    effort: Effort,
+    fleet: Fleet,
+    columns: int = 1,
+    keep_every: int = 0,
+    work: int = 0,
+) -> None:
+    """`columns` are the numbers measured in a sweep, and `work` its bytes for a chain."""
+    if columns > MOST_COLUMNS:
+        raise ValueError(
+            f"the observables hold {columns:,} numbers, and a run can measure {MOST_COLUMNS:,}. "
+            "Average over the sites, or keep configurations instead"
+        )
+    field = model.volume * model.width * complex_dtype().itemsize
+    shared = model.volume * (12 * len(model.offsets) + 8)  # the tables of neighbours
+    # To save or to analyse, every device is sent the chains of all hosts.
+    gathered = fleet.chains * field * (fleet.hosts > 1)
+    device = fleet.each * (10 * field + work) + 2 * shared + 2 * gathered
+    kept = 2 * (effort.sweeps // keep_every) if keep_every else 0
+    bins = 12 * np.dtype(complex).itemsize * min(MOST_BINS, effort.sweeps) * columns
+    host = fleet.chains * (field * (2 + kept) + bins)
+    cure = "Use fewer chains, a smaller lattice, smaller observables, or keep fewer configurations."
+    if fleet.device_bytes() is None:
+        host += device * len(fleet.mesh.local_devices)
+    else:
+        require_memory(device, "each device of this run", cure, fleet.device_bytes())
+    require_memory(host, "this run", cure)
+    require_countable(model.volume * model.width, "variables in a field")
+    require_countable(fleet.chains, "chains")

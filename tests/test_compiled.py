@@ -1,0 +1,70 @@
+"""Compiled code goes with its model."""
+
+import gc
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jchb
+from jchb import _compiled
+from jchb.models.base import checked_model
+from tests.support import KEY, run
+
+
+def test_code_stays_for_models_in_use_and_for_the_latest_others():
+    traced = []
+
+    @_compiled.jit
+    def twice_beta(model):
+        traced.append(model.volume)
+        return 2 * model.beta
+
+    held = checked_model(jchb.gaussian(102, 0.1j))
+    sizes = range(103, 105 + _compiled._RECENT)
+    for model in (held, *(jchb.gaussian(size, 0.1j) for size in sizes)):
+        twice_beta(model)
+    traced.clear()
+    for size in (102, sizes[-1], sizes[0]):
+        assert twice_beta(jchb.gaussian(size, 0.3j)) == 0.6j
+    assert traced == [sizes[0]]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_models_made_and_dropped_in_a_loop_leave_no_code_behind(monkeypatch):
+    monkeypatch.setattr(_compiled, "_RECENT", 1)
+    maps = []
+    for seed in range(5):
+        sources = 0.2 * np.random.default_rng(seed).normal(size=4)
+
+        def term(phi, _, sources=sources):
+            return phi.here**4 + (0.3j * phi(1) + phi.at(sources)) * phi.here
+
+        sampler = jchb.reweighting(jchb.local_model(term, shape=4))
+        run(sampler, chains=2, sweeps=5, warmup=0)
+        sampler.step(KEY, sampler.init(KEY))
+        del sampler
+        gc.collect()
+        maps.append(Path("/proc/self/maps").read_bytes().count(b"\n"))
+    assert maps[-1] - maps[2] < 20, maps
+
+
+@pytest.mark.slow
+def test_a_scan_of_more_kinds_than_are_kept_compiles_each_once(monkeypatch):
+    monkeypatch.setattr(_compiled, "_RECENT", 1)
+    monkeypatch.setattr(_compiled, "_MOST", 1)
+    lowered = []
+
+    def listen(event, _seconds, **about):
+        if "jaxpr_to_mlir" in event and "sharded" in about["fun_name"]:
+            lowered.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jchb.scan(KEY, lambda n: jchb.heat_bath(jchb.gaussian(n, 0.1j)), [22, 26, 34], sweeps=300)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert len(lowered) == 3
