@@ -145,11 +145,11 @@ def fit_contour(
     best, checks = sampler.walk.path, (sampler.moved(), sampler.profile)
     spread, shared = (NamedSharding(fleet.mesh, PartitionSpec(*axes)) for axes in (["chains"], []))
     streams, positions = jax.device_put((streams, positions), spread)
-    start, *fixed = jax.device_put(((moves, optimizer.init(moves)), sampler, units), shared)
+    start, placed, units = jax.device_put(((moves, optimizer.init(moves)), sampler, units), shared)
     carry = positions, *start
     with descent(progress, _WARMUP + steps + 1, "contour") as advance:
         for number in range(_WARMUP + steps + 1):
-            carry, path = _step(optimizer, *fixed, streams, np.uint32(number), carry)
+            carry, path = _step(optimizer, placed, units, streams, np.uint32(number), carry)
             carry = carry if number >= _WARMUP else (carry[0], *start)
             path = jax.device_get(path)
             advance(1)

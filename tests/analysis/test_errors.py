@@ -64,10 +64,10 @@ def test_a_tally_is_bounded_and_does_not_depend_on_its_chunks(lengths, chains):
 
 @pytest.mark.slow
 def test_the_autocorrelation_time_of_a_known_chain():
-    """At β = 0 a site updated with probability p has ρ = 1 − p, so τ = 1/p − ½."""
+    """At β = 0 a site drawn afresh with probability p has ρ = 1 − p, so τ = 1/p − ½."""
     lazy = jchb.samplers.lazy(jchb.samplers.coloured(), 0.125)
     # 10⁵ bins measure τ to 1.5%.
-    sampler = jchb.heat_bath(jchb.phi4(20, 0), schedule=lazy)
+    sampler = jchb.heat_bath(jchb.phi4(20, 0), update=jchb.samplers.table(), schedule=lazy)
     found = run(sampler, chains=400, sweeps=4000).plain["phi2"]
     assert found.tau == pytest.approx(7.5, rel=0.06)
     assert found.effective_samples == pytest.approx(1_600_000 / 15, rel=0.06)

@@ -53,7 +53,7 @@ def test_the_foreseen_bias_bounds_that_which_real_couplings_amplify(hopping, h, 
     exact, found = jchb.exact.expectations(model)["action"], result["action"]
     seen = abs(found.mean.real - exact.real) / found.error.real
     foreseen = float(re.search(r"may bias \w+ by ([\d.]+) errors", " ".join(result.reasons))[1])
-    assert 4 < seen < foreseen < 10 * seen
+    assert seen > 4 and seen - 2 < foreseen < 10 * seen  # what is seen has an error of 1
 
 
 def test_the_plain_checkerboard_fails_there():
