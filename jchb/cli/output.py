@@ -196,13 +196,15 @@ class Outcome:
                 except Exception as error:
                     failures.append(f"cannot write {text}: {brief(error)}")
 
-        attempt(self._write, arguments.output)
+        pipes = [text for text in arguments.output if is_special(storage.as_path(text))]
+        attempt(self._write, [text for text in arguments.output if text not in pipes])
         say("", sys.stderr, end="")  # lines of progress may be waiting for a pipe that is closed
         form = ".json" if arguments.json else ".csv" if arguments.csv else None
         printed = self._as(form) if form else self.text + "\n"
         if error := say(printed, sys.stdout, end=""):
             say(printed, sys.stderr, end="")
             failures.append(f"cannot write to standard output: {error.strerror}")
+        attempt(self._write, pipes)  # late, since a pipe waits for its reader
         if (found := self.found) is not None:
             attempt(functools.partial(_draw, found, arguments.observable), arguments.plot)
         if failures:

@@ -112,7 +112,10 @@ class Expanded:
 
     def powers(self, component: int, site: Array, neighbours: Neighbours) -> dict[int, Array]:
         products = self._products(site, neighbours)
-        return self._powers(component, self._fields(products), products)
+        variable = -1, component if self.model.components else None
+        holding = {own: terms for own, terms in self.gathered().items() if variable in dict(own)}
+        fields = {own: products.summed(terms) for own, terms in holding.items()}
+        return self._powers(component, fields, products)
 
     def force(self, site: Array, neighbours: Neighbours) -> Array:
         products = self._products(site, neighbours)

@@ -13,6 +13,8 @@ from jchb._arrays import in_batches
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
 
+FEW_COMPONENTS = 8  # each trace reads all of them, so one for each costs their square
+
 
 def over_places(model: Model, function: Callable[[Any], Any], most: int | None = None) -> Any:
     """`function` of the model placed at each site that may differ, or at `most`, evenly spread."""
@@ -22,6 +24,13 @@ def over_places(model: Model, function: Callable[[Any], Any], most: int | None =
     places = np.linspace(0, model.volume - 1, count).round().astype(np.uint32)
     size = 64 if model.local else 2**20
     return in_batches(lambda place: function(model.placed(place)), places, size)
+
+
+def over_components(model: Model, function: Callable[[Any], Array]) -> Array:
+    """`function` of each component's number, stacked. Beyond a few, they share one trace."""
+    if model.width > FEW_COMPONENTS:
+        return jax.vmap(function)(np.arange(model.width))
+    return jnp.stack([function(component) for component in range(model.width)])
 
 
 def behind(place: Any, offset: Offset, shape: Shape) -> Array:

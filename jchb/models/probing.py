@@ -21,7 +21,7 @@ from jchb._functions.host import probed
 from jchb.lattice import Offset, Shape
 from jchb.models.base import Model
 from jchb.models.magnitudes import too_large
-from jchb.models.places import over_places
+from jchb.models.places import over_components, over_places
 from jchb.models.reading import concrete, generic, joined, places_of, points, typical
 from jchb.models.stencil import wrapped
 
@@ -86,10 +86,11 @@ def classify(model: Any) -> dict[str, Any]:
         return jnp.max(abs(defect)) <= 1e-11 * jnp.max(abs(scale))
 
     def tests(here: Model) -> tuple[Array, Array]:
-        special, (rest, _) = [], model.rest()
-        for component in range(model.width):
+        rest = model.rest()[0]
+
+        def is_special(component: Any) -> Array:
             action = here.restricted(component, site, list(around))
-            special.append(small(*form.domain.departure(action, model.isolated(component))))
+            return small(*form.domain.departure(action, model.isolated(component)))
 
         def felt(values: Array) -> Array:
             return here.site_action(site, list(values)) - here.site_action(rest, list(values))
@@ -99,7 +100,7 @@ def classify(model: Any) -> dict[str, Any]:
         chosen = chosen.reshape(*chosen.shape, *[1] * len(form.components))
         alone, *singly, together = jax.vmap(felt)(jnp.where(chosen, around[None], rest[None, None]))
         excess = together - alone - sum(one - alone for one in singly)
-        return jnp.stack(special).all(), small(excess, together)
+        return over_components(model, is_special).all(), small(excess, together)
 
     around, site = points(rng, len(form.offsets), *form.components), points(rng, *form.components)
     special, pairwise = (bool(np.all(one)) for one in probed(lambda: over_places(model, tests)))

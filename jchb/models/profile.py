@@ -14,7 +14,7 @@ from jchb._arrays import complex_dtype, standard
 from jchb._functions.host import interpreted
 from jchb.domains import Domain
 from jchb.models.base import Model
-from jchb.models.places import over_places
+from jchb.models.places import over_components, over_places
 from jchb.models.stencil import wrapped
 from jchb.models.wells import Wells, find_wells
 
@@ -72,11 +72,10 @@ def site_profile(model: Model) -> Profile:
     model = jax.lax.stop_gradient(model)
 
     def scales(here: Model) -> Array:
-        each = (
-            here.domain.scales(here.isolated(c), here.vanishes_at_zero())
-            for c in range(model.width)
-        )
-        return jnp.stack(list(each), axis=1).reshape(5, *model.components)
+        def of(component: Any) -> Array:
+            return here.domain.scales(here.isolated(component), here.vanishes_at_zero())
+
+        return over_components(model, of).T.reshape(5, *model.components)
 
     lower, upper, peak, mean, deviation = jnp.swapaxes(over_places(model, scales, 32), 0, 1)
     lower, upper, peak = lower.min(axis=0), upper.max(axis=0), peak[0]

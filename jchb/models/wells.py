@@ -15,6 +15,7 @@ from jax import Array
 from jchb._arrays import real_dtype
 from jchb.models.base import Model
 from jchb.models.landscape import Landscape
+from jchb.models.places import over_components
 
 MOST_WELLS = 8
 _MOST_SEEDS = 16  # of each kind
@@ -131,7 +132,7 @@ def _hidden(model: Model, points: Array, peak: Array) -> Array:
         actions = model.isolated(component)(values).real
         return (actions[:-1] - actions[-1]).reshape(points.shape[:2]).max(axis=1)
 
-    return jnp.stack([rise(component) for component in range(model.width)]).max(axis=0) > _HIDDEN
+    return over_components(model, rise).max(axis=0) > _HIDDEN
 
 
 def find_wells(model: Model, peak: Array, deviation: Array) -> Wells:

@@ -13,6 +13,7 @@ from jchb._arrays import complex_dtype, materialised, pytree, real_dtype
 from jchb._compiled import jit
 from jchb._random import key_words
 from jchb.models.base import Model, Neighbours, total
+from jchb.models.places import FEW_COMPONENTS
 from jchb.samplers.base import Info, Snapshot, State, declared, unit_weight
 from jchb.samplers.neighbours import Gathers, Parts
 from jchb.samplers.schedules import Plan
@@ -90,7 +91,7 @@ class Sweep:
 
     An update may split itself in two, for speed: `locate(model, component, site, neighbours)` for
     one site, and `draw(component, old, located, noise)` for whole arrays. One that takes a traced
-    component has `loops`, and is compiled once for all of them.
+    component has `loops`, and is compiled once for all of them; with `may_loop`, if they are many.
     """
 
     model: Model
@@ -130,7 +131,8 @@ class Sweep:
                 new = new[0][:, None], new[1][:, None]
             return jax.tree.map(functools.partial(jnp.where, moved), new, sites), draw.outcome
 
-        if width > 1 and declared(self.update, "loops"):
+        many = width > FEW_COMPONENTS and declared(self.update, "may_loop")
+        if many or (width > 1 and declared(self.update, "loops")):
             return jax.lax.scan(one, sites, jnp.arange(width))
         outcomes = []
         for component in range(width):

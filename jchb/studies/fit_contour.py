@@ -22,6 +22,7 @@ from jchb._limits import MOST_STEPS, require_memory
 from jchb._random import chain_words, key_words, threefry
 from jchb._text import warn
 from jchb.models.base import Model, checked_model
+from jchb.run import signals
 from jchb.run.devices import Fleet
 from jchb.samplers.reweighting.contour import Contour, contour
 from jchb.samplers.reweighting.improved import Improved
@@ -140,7 +141,8 @@ def fit_contour(
     numbers = np.arange(fleet.each * fleet.mesh.size, dtype=np.uint32)
     streams = chain_words(jnp.stack(threefry(words, _STREAM, 0)), numbers)
     sampler, streams = jax.device_get((sampler, streams))
-    positions, units = jax.device_get(_started(sampler, streams))
+    with signals.preemptible():
+        positions, units = jax.device_get(_started(sampler, streams))
     moves = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), real_dtype()), contour.parameters)
     best, checks = sampler.walk.path, (sampler.moved(), sampler.profile)
     spread, shared = (NamedSharding(fleet.mesh, PartitionSpec(*axes)) for axes in (["chains"], []))

@@ -166,3 +166,18 @@ def test_an_action_that_reads_a_changed_global_is_not_served_from_the_jit_cache(
 def test_actions_that_cannot_work_are_named(action, options, cause):
     with pytest.raises(ValueError, match=cause):
         jchb.local_model(action, shape=6, **options)
+
+
+@pytest.mark.slow
+def test_many_components_share_one_trace_and_keep_their_own_couplings():
+    masses = np.linspace(0.5, 3, 10)
+    model = jchb.local_model(
+        lambda phi, c: c @ phi.here**2 + 0.05j * phi.here @ phi(1),
+        shape=3,
+        components=10,
+        couplings=masses,
+        observables={"squares": lambda phi, _: phi.here**2},
+    )
+    waves = np.cos(2 * np.pi * np.arange(3) / 3)
+    exact = np.mean(0.5 / (masses[:, None] + 0.05j * waves), axis=1)
+    assert_agrees(run(jchb.reweighting(model), sweeps=2000)["squares"], exact, 0.01)

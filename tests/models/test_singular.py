@@ -57,12 +57,10 @@ def test_the_heat_bath_of_one_variable_is_right_in_every_observable(name):
 @pytest.mark.parametrize("name", cases(ONE_VARIABLE, "square"))
 def test_reweighting_is_right_and_its_errors_are_honest(name):
     model, exact = one_variable(name)
+    rare = name in ("near square", "real zeros")  # few sweeps come near the zero, or beyond it
     for seed in range(4):
-        assert_right(
-            run(jchb.reweighting(model), seed, sweeps=2000 if name != "near square" else 6000),
-            exact,
-            0.03,
-        )
+        result = run(jchb.reweighting(model), seed, sweeps=6000 if rare else 2000)
+        assert_right(result, exact, 0.03)
 
 
 @slow

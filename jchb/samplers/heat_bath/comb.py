@@ -28,6 +28,7 @@ from jchb._elementary import cos_sin, horner
 from jchb._functions.host import interpreted
 from jchb._random import uniform
 from jchb.models.base import Model, Neighbours, total
+from jchb.models.places import over_components
 from jchb.models.profile import Profile, site_profile
 from jchb.models.reading import concrete
 from jchb.samplers.checks import Examiner
@@ -105,7 +106,7 @@ def _spacings(model: Model, shape: Profile) -> Array:
         bend = jnp.diff(model.isolated(component)(near).real, 2)[0] / 0.1**2
         return jnp.clip(jnp.nan_to_num(bend), 1, 1e4) ** -0.5
 
-    narrow = jnp.stack([width_at_peak(component) for component in range(model.width)])
+    narrow = over_components(model, width_at_peak)
     if shape.wells is not None:
         narrow = jnp.minimum(narrow, jnp.where(shape.wells.matters, shape.wells.widths, 1).min())
     broad = jnp.full_like(deviation, 2 * np.pi / _TEETH) if model.domain.periodic else deviation

@@ -6,12 +6,12 @@ import hashlib
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jchb._arrays import on_device, on_host, pytree, static
+from jchb._compiled import jit
 from jchb._inputs import as_positive
 from jchb._limits import host_bytes, require_memory
 from jchb._text import warn
@@ -79,7 +79,7 @@ class TableUpdate:
         return np.append(points, x), np.append(weights, -exact)
 
 
-@jax.jit
+@jit
 def _potential(model: Model, x: Array) -> Array:
     site, around = model.rest()
 

@@ -33,6 +33,8 @@ _NODE_BYTES = 64  # at the least, for each node of each site, also of those that
 class MetropolisUpdate:
     reach: Array  # of the uniform proposal, for each component
 
+    may_loop = True
+
     def __call__(
         self, model: Model, component: int, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
