@@ -19,14 +19,14 @@ T = TypeVar("T")
 # Of each function's compilations the latest stay, so that a model that is made again, with other
 # couplings, finds its own. Older ones stay while their model is in use.
 _RECENT, _MOST = 8, 64
-_in_use: weakref.WeakSet[Any] = weakref.WeakSet()
+_in_use: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 _lock = threading.RLock()
 
 
 def hold(model: Any) -> None:
     """Keep what is compiled for this kind of model for as long as this one lives."""
     with _lock:
-        _in_use.add(model)
+        _in_use[id(model)] = model
 
 
 def _parts(structure: Any) -> Iterator[Any]:
@@ -56,7 +56,7 @@ class Shelf:
 
     def _trim(self) -> None:
         older = list(self._kept)[:-_RECENT]
-        models = set(map(jax.tree.structure, list(_in_use))) if older else set()
+        models = set(map(jax.tree.structure, list(_in_use.values()))) if older else set()
         for key in older:
             if len(self._kept) > _MOST or models.isdisjoint(_parts(key[0])):
                 del self._kept[key]

@@ -87,6 +87,7 @@ def test_under_jit_a_stiff_sweep_is_nan_at_once():
     assert np.isnan(fields[0]).all() and np.isfinite(fields[1]).all()
 
 
+@pytest.mark.slow
 def test_the_work_arrays_of_an_own_function_count(monkeypatch):
     observables = {"a": lambda field: jnp.fft.fft(field[0] * jnp.ones(2**15))[0]}
     monkeypatch.setattr(_limits, "host_bytes", lambda: 2**28)
@@ -106,6 +107,7 @@ def test_the_command_refuses_before_it_makes_a_model(tmp_path, capsys):
     assert main(words) == 2 and "GiB" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_checkpoint_names_the_first_entry_of_an_array_that_differs(tmp_path):
     def sampled(masses):
         model = jchb.local_model(lambda p, c: p.at(c) * p.here**2, shape=999, couplings=masses)

@@ -44,6 +44,7 @@ def test_the_bose_gas_is_its_definition():
     np.testing.assert_allclose(values["density"], (action(0.69999) - action(0.70001)) / 12e-5)
 
 
+@pytest.mark.slow
 def test_su3_spins_are_their_definition_with_a_normalised_measure():
     field = RNG(0).normal(size=(3, 2, 2))
     phases = np.exp(1j * np.concatenate([field, -field.sum(-1, keepdims=True)], axis=-1))

@@ -92,6 +92,7 @@ def test_the_papers_figure_has_the_opposite_sign_of_the_action():
     assert closing(SPIRAL) == [True, True, True, True, False]
 
 
+@pytest.mark.slow
 def test_a_periodic_path_that_does_not():
     path = rep.trace_path(SPIRAL, 2j)
     assert abs(path[-1] - path[0] - 2 * np.pi) > 1

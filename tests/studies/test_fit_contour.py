@@ -8,6 +8,7 @@ import jchb
 from tests.support import KEY, assert_agrees, assert_exact, run, says
 
 
+@pytest.mark.slow
 def test_the_fit_finds_the_contour_without_a_phase():
     """On x − 6i this weight is positive. On the axis its phase is 0.01 for each site."""
     model = jchb.local_model(lambda phi, c: phi.here**2 / 8 + 1.5j * phi.here, shape=8)

@@ -132,6 +132,7 @@ def test_log_z_along_a_bent_path():
     assert found.verdict == "ok", found.reasons
 
 
+@pytest.mark.slow
 def test_a_scan_gives_derived_quantities_and_a_table(tmp_path):
     import pandas
 
@@ -213,6 +214,7 @@ def test_log_z_doubts_its_rule_only_where_that_is_off(end, verdict):
     assert found.verdict == verdict and says(found, "The rule may be off") == (verdict != "ok")
 
 
+@pytest.mark.slow
 def test_a_table_takes_arrays_of_different_lengths():
     def make(size):
         return jchb.heat_bath(jchb.gaussian(size, 0.0))

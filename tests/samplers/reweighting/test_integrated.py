@@ -93,6 +93,7 @@ def test_a_short_quadrature_is_reported():
     assert says(result, "draws of the integrated sites miss")
 
 
+@pytest.mark.slow
 def test_the_residuals_are_those_of_the_kept_sites():
     """So a chain that samples too narrow a weight shows it in full."""
     sampler = integrated(jchb.phi4(6, 0.4 + 1j), nodes=32)
