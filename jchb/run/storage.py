@@ -97,7 +97,7 @@ def _decoded(stored: np.ndarray) -> dict[str, Any]:
 def read_header(path: Path) -> dict[str, Any]:
     """Quickly, and without a check of the file."""
     require_plain(path)
-    with np.load(path) as archive:
+    with open(path, "rb") as file, np.load(file) as archive:
         return _decoded(archive["header"])
 
 

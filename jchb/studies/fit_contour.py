@@ -73,7 +73,7 @@ def _started(sampler: Improved, streams: Array) -> tuple[Array, Any]:
 
 @jit_with(static_argnums=0)
 def _step(
-    optimizer: Any, sampler: Improved, units: Any, streams: Array, number: Array, carry: Any
+    optimizer: Any, sampler: Improved, units: Any, streams: Array, number: np.uint32, carry: Any
 ) -> Any:
     """A sweep, and then a step of the moves: the changes of the parameters, in their units."""
     positions, moves, state = carry

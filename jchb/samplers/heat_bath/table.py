@@ -80,7 +80,7 @@ class TableUpdate:
 
 
 @jit
-def _potential(model: Model, x: Array) -> Array:
+def _potential(model: Model, x: Array | np.ndarray) -> Array:
     site, around = model.rest()
 
     def one(component: int) -> Array:
