@@ -131,7 +131,7 @@ def _options(arguments: argparse.Namespace, model: Model, runs: int | None) -> d
         options |= {name: getattr(arguments, name) for name in EFFORT}
         options["start"] = _start(arguments, stored)
         if arguments.chains is None:
-            chains = starts.chains_of(options["start"], model) or (stored and stored.effort.chains)
+            chains = sizing.given_chains(options["start"], arguments.checkpoint, model)
             options["chains"] = chains or sizing.usual_chains(model, None, runs=runs or 1)
         effort = checked_effort(*(options[name] for name in EFFORT))
         sizing.require_room(model, effort, Fleet(effort.chains * (runs or 1), None))

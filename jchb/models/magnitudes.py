@@ -52,9 +52,9 @@ def blamed_first(model: Any) -> Iterator[None]:
     try:
         yield
     except ValueError as refusal:
-        size = (
-            np.nan if is_traced(model) else _sizes(model)[0] / (1 if model.local else model.volume)
-        )
+        if is_traced(model):
+            raise
+        size = _sizes(model)[0] / (1 if model.local else model.volume)  # for each site
         if not size > _UNRESOLVED:
             raise
         what = f"is of size {size:.0e} at fields near 1, too large for jchb to check its form"

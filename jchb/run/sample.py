@@ -10,7 +10,7 @@ from jchb._inputs import as_count
 from jchb._random import key_words
 from jchb.analysis.effort import CHAINS, WARMUP, checked_effort
 from jchb.analysis.result import Result
-from jchb.run import engine, sizing, starts, storage
+from jchb.run import engine, sizing, storage
 from jchb.run.observables import Observable
 from jchb.samplers.base import Sampler, checked_sampler
 
@@ -45,7 +45,7 @@ def sample(
         derivatives: 1 or 2, to measure derivatives in the coupling `wrt` too.
         keep_every: store every so many configurations. Otherwise memory does not grow with sweeps.
         checkpoint: a file, saved every `checkpoint_seconds` and at the end. The same call resumes
-            from it to the same bits; one with more sweeps extends the run.
+            from it, on a CPU to the same bits; one with more sweeps extends the run.
         progress: on standard error; by default, only in a terminal or a notebook. Elsewhere it is
             a plain line now and then.
 
@@ -54,7 +54,7 @@ def sample(
     sampler = checked_sampler(sampler)
     devices = None if devices is None else list(devices)
     if chains is None:
-        chains = starts.chains_of(start, sampler.model) or sizing.stored_chains(checkpoint)
+        chains = sizing.given_chains(start, checkpoint, sampler.model)
     if chains is None:
         chains = CHAINS if keep_every else sizing.usual_chains(sampler.model, devices, observables)
     effort = checked_effort(chains, sweeps, warmup, start)

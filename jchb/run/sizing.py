@@ -14,7 +14,7 @@ from jchb.analysis.effort import CHAINS, Effort
 from jchb.analysis.tally import MOST_BINS
 from jchb.lattice import Offset
 from jchb.models.base import Model
-from jchb.run import storage
+from jchb.run import starts, storage
 from jchb.run.devices import Fleet
 from jchb.run.observables import frozen_observables, users_observables
 
@@ -22,7 +22,7 @@ from jchb.run.observables import frozen_observables, users_observables
 _FILLING_VARIABLES = 2**20
 _MOST_CHAINS_EACH = 1024  # for a device, by default: every chain must be warmed up
 _MOST_SERIES = 2**15  # chains times columns, by default: the host bins and analyses each
-_DEFAULT_COLUMNS = 16
+_DEFAULT_COLUMNS = 16  # about what the weight, the default observables and the checks take
 
 
 class Lattice(NamedTuple):
@@ -53,13 +53,18 @@ def usual_chains(
     return count * max(each, -(-least // count))
 
 
-def stored_chains(checkpoint: storage.PathLike | None) -> int | None:
+def _stored_chains(checkpoint: storage.PathLike | None) -> int | None:
     """Those of the run in a checkpoint, which may have begun on another backend."""
     if checkpoint is not None:
         with contextlib.suppress(Exception):  # the run itself says what is wrong with the file
             header = storage.read_header(storage.as_path(checkpoint))
             return int(header.get("runs", [header])[0]["setup"]["chains"])
     return None
+
+
+def given_chains(start: Any, checkpoint: storage.PathLike | None, model: Model) -> int | None:
+    """The number of chains that the fields of `start` imply, or else the checkpoint."""
+    return starts.chains_of(start, model) or _stored_chains(checkpoint)
 
 
 def require_room(

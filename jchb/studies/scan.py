@@ -16,7 +16,7 @@ from jchb.analysis.estimates import Estimate, stacked, unknown_like
 from jchb.analysis.propagation import Function
 from jchb.analysis.record import pair
 from jchb.analysis.result import Result
-from jchb.run import engine, sizing, starts
+from jchb.run import engine, sizing
 from jchb.run.devices import Fleet
 from jchb.run.observables import Observable
 from jchb.run.storage import PathLike
@@ -155,7 +155,7 @@ def scan(
             samplers.append(checked_sampler(make_sampler(value)))
             model = samplers[-1].model
             if len(samplers) == 1 and chains is None:
-                chains = starts.chains_of(start, model) or sizing.stored_chains(checkpoint)
+                chains = sizing.given_chains(start, checkpoint, model)
                 chains = chains or sizing.usual_chains(model, devices, observables, len(values))
                 effort = dataclasses.replace(effort, chains=chains)
             if len(samplers) == 1 or model.field_shape != samplers[-2].model.field_shape:

@@ -73,7 +73,9 @@ def test_values_and_two_derivatives_in_both_precisions(name, traced_in_double):
         with jax.enable_x64(double):
             first = jax.grad(lambda z: frozen([z]), holomorphic=True)
             found = frozen([jnp.asarray(z)]), *jax.jvp(first, (z,), (1 + 0j,))
+            forward = jax.jvp(lambda z: frozen([z]), (z,), (1j,))[1]
         np.testing.assert_allclose(found, wanted, atol=2e-5)
+        np.testing.assert_allclose(forward, 1j * wanted[1], atol=2e-5)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
 import jchb
+from jchb.analysis import propagation
 from jchb.analysis.estimates import from_history
 from jchb.analysis.propagation import propagated
 from tests.support import assert_agrees, blas_threads, quadrature, run
@@ -130,3 +131,11 @@ def test_it_uses_one_blas_thread():
     with threadpool_limits(2, "blas"):
         derived(lambda m: during.update(blas_threads()) or m["a"], series(0, {"a": 1}, [[1]]))
     assert during <= {1}
+
+
+@pytest.mark.parametrize(("count", "tolerance"), [(5, 1e-6), (500, 0.5)])
+def test_independent_errors_add_in_quadrature(count, tolerance):
+    """Many are moved together in 96 draws, which gives their variance to 14%."""
+    slopes, sizes = np.linspace(-1, 2, count), np.linspace(1e-16, 3e-16, count)
+    found = propagation._variance_from(lambda move: slopes @ move, sizes, np.full(count, 1e-7))
+    assert abs(found / np.sum((slopes * sizes) ** 2) - 1) < tolerance
