@@ -89,6 +89,11 @@ CASES = {
         lambda: square_of(functools.partial(quartic, beta=0.5)),
     ),
     "Langevin": Case(lambda: jchb.langevin(phi4()), PHI4, lambda: jchb.langevin(phi4(LATTICE))),
+    "Langevin with a kernel": Case(
+        lambda: jchb.langevin(phi4(), kernel="auto"),
+        PHI4,
+        lambda: jchb.langevin(phi4(LATTICE), kernel="auto"),
+    ),
     "reweighting": Case(
         lambda: jchb.reweighting(phi4()), PHI4, lambda: jchb.reweighting(phi4(LATTICE))
     ),

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import generated
+import generated_kernels
 import jax
 from common import conclude, sample, table, worst_pull
 
@@ -43,6 +44,7 @@ COMPOSED = {
     "heat bath and Langevin": lambda model: jchb.cycle(jchb.heat_bath(model), jchb.langevin(model)),
     "NUTS": lambda model: methods.NoUTurn().make(jax.random.key(0), model).sampler,
 }
+KERNELS = "Langevin, auto", "Langevin, spoiled kernel"
 FOR_DISCRETE = "reweighting", "integrated"
 # The verdict's constants were fixed on the tuning seeds. Nothing may be fixed on the others.
 SEEDS = {
@@ -53,6 +55,8 @@ SEEDS = {
     "spaces-tuning": range(2500, 2572),
     "composed": [*range(1000, 1120), *range(2000, 2060)],
     "composed-tuning": range(160),
+    "kernels": [*range(1000, 1160), *range(2000, 2072)],
+    "kernels-tuning": [*range(96), *range(2500, 2536)],
 }
 WRONG, RIGHT = 5.0, 4.0  # in errors
 MOST_DOUBTED = 0.03
@@ -68,12 +72,14 @@ class Run(NamedTuple):
     @property
     def sound(self) -> bool:
         """Right and long enough, at couplings well within the method's reach."""
-        return generated.action(self.seed).within_reach(self.method) and self.pull <= RIGHT
+        within_reach = generated.action(self.seed).within_reach(self.method)
+        return within_reach and self.pull <= RIGHT and self.method != KERNELS[1]
 
 
 class Choice(NamedTuple):
     every_method: bool = False
     composed: bool = False
+    kernels: bool = False
 
 
 def methods_of(seed: int, choice: Choice) -> tuple[str, ...]:
@@ -83,16 +89,29 @@ def methods_of(seed: int, choice: Choice) -> tuple[str, ...]:
     turns = turns if continuous else FOR_DISCRETE
     if choice.composed:
         turns = tuple(COMPOSED) if continuous else ("tempering",)
+    if choice.kernels:
+        if not continuous or generated.family_of(seed).has_angles:
+            return ()
+        turns = (KERNELS[0], *KERNELS)
     if choice.every_method:
         return tuple(dict.fromkeys(turns))
     families = generated.SPACE_FAMILIES if seed in generated.SPACE_SEEDS else generated.FAMILIES
     return (turns[seed // len(families) % len(turns)],)
 
 
+def sampler_of(seed: int, method: str) -> Any:
+    model = generated.model(generated.action(seed))
+    if method not in KERNELS:
+        return (METHODS | COMPOSED)[method](model)
+    spoiled = [how for how in generated_kernels.KERNELS if how != "auto"]
+    how = "auto" if method == KERNELS[0] else spoiled[seed % len(spoiled)]
+    return generated_kernels.sampler(model, how, seed)
+
+
 def result_of(seed: int, method: str) -> jchb.Result:
     action = generated.action(seed)
     effort = {"chains": action.chains, "sweeps": action.sweeps, "start": generated.start(action)}
-    return sample((METHODS | COMPOSED)[method](generated.model(action)), seed, **effort)
+    return sample(sampler_of(seed, method), seed, **effort)
 
 
 @functools.cache
@@ -113,11 +132,15 @@ def _runs_of_a_family(task: tuple[list[int], Path, Choice]) -> list[Run]:
     for seed in seeds:
         for method in methods_of(seed, choice):
             path, began = folder / f"{seed}-{method.replace(' ', '-')}.npz", time.perf_counter()
-            if path.exists():
-                result = jchb.load(path)
-            else:
-                jchb.save(result := result_of(seed, method), path)
-            found.append(judged(seed, method, result))
+            if not path.exists():
+                try:
+                    jchb.save(result_of(seed, method), path)
+                except ValueError as refusal:
+                    if method not in KERNELS:
+                        raise
+                    print(f"{seed}, {method}: {refusal}")
+                    continue
+            found.append(judged(seed, method, jchb.load(path)))
             print(f"{found[-1][:4]}, {time.perf_counter() - began:.1f} s", file=sys.stderr)
     return found
 
@@ -157,14 +180,17 @@ def main() -> None:
     seeds = [
         s for s in SEEDS[arguments.seeds] if arguments.family in (None, generated.family_of(s).name)
     ]
-    choice = Choice(arguments.every_method, arguments.seeds.startswith("composed"))
+    choice = Choice(
+        arguments.every_method, *map(arguments.seeds.startswith, ("composed", "kernels"))
+    )
     every = list(runs(seeds, folder, arguments.processes, choice))
 
     for run in every:
         if (run.ok and not run.pull <= RIGHT) or (run.sound and not run.ok):
             print(run, generated.action(run.seed), sep="\n", end="\n\n")
     groups = {
-        method: [run for run in every if run.method == method] for method in METHODS | COMPOSED
+        method: [run for run in every if run.method == method]
+        for method in (*METHODS, *COMPOSED, *KERNELS)
     }
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],

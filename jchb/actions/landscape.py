@@ -17,13 +17,15 @@ from jax import Array
 from jchb._arrays import as_complex, in_batches, real_dtype
 from jchb._compiled import jit
 from jchb._types import Index, Real
-from jchb.actions.places import over_components, over_places
+from jchb.actions.places import is_costly, over_components, over_places
 from jchb.actions.sites import SiteModel, restricted
 from jchb.spaces.base import Variable
 from jchb.spaces.continuous import Continuous
 
 _STEP = 0.02  # of differences, in widths of an isolated site
 _PLACES = 8  # where sites differ, so many are averaged over
+_BATCH = 16
+_MOST_COMPARED = 1024  # points, each with each; longer lists are rays, which repeat little
 _DESCENT_STEPS = 30
 _SADDLE_STEPS = 12
 _IMPASSABLE = 1e30  # a barrier with no path over it
@@ -64,6 +66,43 @@ def _action(model: SiteModel, point: Array) -> Array:
     return over_places(model, density, _PLACES).mean()
 
 
+@jit
+def _wanted_actions(model: SiteModel, points: Array, wanted: Array) -> Array:
+    def if_wanted(one: tuple[Array, Array]) -> Array:
+        point, is_wanted = one
+        return jax.lax.cond(is_wanted, _action, lambda *_: as_complex(0), model, point)
+
+    return jax.lax.map(if_wanted, (points, wanted))
+
+
+def _costly_actions(model: SiteModel, points: Array) -> Array:
+    """Lists of a fixed length repeat many points, and each is evaluated once.
+
+    They go in batches of one size, so that one compilation serves all lists.
+    """
+    count = len(points)
+    firsts = jnp.arange(count)
+    if count <= _MOST_COMPARED:
+        same = jnp.all(points[:, None] == points[None], axis=(2, 3)) | np.eye(count, dtype=bool)
+        firsts = jnp.argmax(same, axis=1)
+    rows = np.arange(-(-count // _BATCH) * _BATCH).reshape(-1, _BATCH)
+    padded = np.minimum(rows, count - 1)
+    batches = as_complex(points)[padded]
+    is_new = firsts[padded] == rows
+
+    def evaluate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        number, values = carry
+        here = (np.arange(len(rows)) == number)[:, None]
+        batch = jnp.where(here[..., None, None], batches, 0).sum(axis=0)
+        found = _wanted_actions(model, batch, jnp.any(here & is_new, axis=0))
+        return number + 1, jnp.where(here, found[None], values)
+
+    start = jnp.int32(0), as_complex(np.zeros(rows.shape))
+    return jax.lax.while_loop(lambda carry: carry[0] < len(rows), evaluate, start)[1].ravel()[
+        firsts
+    ]
+
+
 @dataclasses.dataclass(frozen=True)
 class Landscape:
     """`deviation` has an isolated site's width for each component. Methods take many points."""
@@ -82,6 +121,9 @@ class Landscape:
         return found.reshape(points.shape[:-2] + found.shape[1:])
 
     def action(self, points: Array) -> Array:
+        if is_costly(self.model):
+            listed = points.reshape(-1, *points.shape[-2:])
+            return _costly_actions(self.model, listed).reshape(points.shape[:-2])
         return self._each(functools.partial(_action, self.model), points)
 
     def height(self, points: Array) -> Array:

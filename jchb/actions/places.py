@@ -20,7 +20,13 @@ T = TypeVar("T")
 M = TypeVar("M", bound=SiteModel)
 
 _WHOLE_PLACES = 4  # of a model that is not local: each costs as much as the whole field
+_MANY_VARIABLES = 64
 FEW_COMPONENTS = 8  # each trace reads all of them, so one for each costs their square
+
+
+def is_costly(model: SiteModel) -> bool:
+    """Whether to be sparing with the action of one site, because that is a large field's."""
+    return not model.local and model.volume * model.space.width > _MANY_VARIABLES
 
 
 def over_places(model: M, function: Callable[[M], T], most: int | None = None) -> T:

@@ -14,7 +14,7 @@ from jchb._arrays import complex_dtype, standard
 from jchb._functions.host import interpreted
 from jchb._types import Index, Real
 from jchb.actions.interfaces import vanishes_at_zero
-from jchb.actions.places import over_components, over_places
+from jchb.actions.places import is_costly, over_components, over_places
 from jchb.actions.sites import SiteModel, isolated
 from jchb.actions.stencil import wrapped
 from jchb.actions.wells import Wells, find_wells
@@ -25,6 +25,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _PLACES = 32  # where sites differ, so many are looked at
+_ROUGH_PLACES = 2
 
 
 class Profile(NamedTuple):
@@ -82,22 +83,34 @@ def setup(
     return call
 
 
-@setup
-@standard()
-def site_profile(model: SiteModel) -> Profile:
-    """The profile without the search for wells."""
+def _site_profile(model: SiteModel, rough: bool) -> Profile:
     model = jax.lax.stop_gradient(model)
 
     def scales(here: SiteModel) -> Array:
         def of(variable: Variable, component: Index) -> Array:
-            return variable.scales(isolated(here, component), vanishes_at_zero(here))
+            find = variable.rough_scales if rough else variable.scales
+            return find(isolated(here, component), vanishes_at_zero(here))
 
         return over_components(model, of).T.reshape(-1, *model.space.shape)
 
-    lower, upper, peak, mean, deviation = jnp.swapaxes(over_places(model, scales, _PLACES), 0, 1)
+    each = over_places(model, scales, _ROUGH_PLACES if rough else _PLACES)
+    lower, upper, peak, mean, deviation = jnp.swapaxes(each, 0, 1)
     return Profile(
         lower.min(axis=0), upper.max(axis=0), peak[0], mean.mean(axis=0), deviation.mean(axis=0)
     )
+
+
+@setup
+@standard()
+def site_profile(model: SiteModel) -> Profile:
+    """The profile without the search for wells."""
+    return _site_profile(model, rough=False)
+
+
+@setup
+@standard()
+def _rough_site_profile(model: SiteModel) -> Profile:
+    return _site_profile(model, rough=True)
 
 
 @interpreted
@@ -106,9 +119,26 @@ def wells_of(model: SiteModel, shape: Profile) -> Wells:
     return find_wells(jax.lax.stop_gradient(model), shape.peak, shape.deviation)
 
 
+@interpreted
+@standard()
+def _rough_wells(model: SiteModel, shape: Profile) -> Wells:
+    return find_wells(jax.lax.stop_gradient(model), shape.peak, shape.deviation, rough=True)
+
+
 def profile(model: SiteModel) -> Profile:
     shape = site_profile(model)
     return shape._replace(wells=wells_of(model, shape)) if model.may_trap else shape
+
+
+def sparing_profile(model: SiteModel) -> Profile:
+    """For a sampler whose sweep is a few forces. If the model `is_costly`, from coarser grids.
+
+    The fine ones would take as long as thousands of its sweeps.
+    """
+    if not is_costly(model):
+        return profile(model)
+    shape = _rough_site_profile(model)
+    return shape._replace(wells=_rough_wells(model, shape))
 
 
 def pushes(model: SiteModel, deviation: Array) -> Array:

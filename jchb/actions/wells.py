@@ -5,6 +5,7 @@ Uniform and staggered fields do not, so the search runs along rays of those, and
 For discrete variables it lists the patterns of values on the two sublattices.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -24,6 +25,7 @@ from jchb.spaces.continuous import as_continuous
 
 MOST_WELLS = 8
 _MOST_SEEDS = 16  # of each kind
+_ROUGH_STRIDE = 4  # along a ray: on the line, steps of 14% in place of 3%
 _MOST_PATTERNS = 1024  # of discrete values on the two sublattices, whose action is evaluated
 _MIXED_PATTERNS = 8  # the lowest of those, from each of which the continuous variables are searched
 _LOW_BARRIER = 2.0  # for the whole lattice; a chain crosses that by itself
@@ -64,7 +66,7 @@ def _directions(width: int, local: bool) -> np.ndarray:
     return np.concatenate([found, -found])
 
 
-def _rays(landscape: Landscape, block: Block, home: Array) -> Array:
+def _rays(landscape: Landscape, block: Block, home: Array, rough: bool) -> Array:
     """(rays, steps) points, along which one block's variables leave the point `home`.
 
     Staggered fields leave from 0 instead.
@@ -79,7 +81,8 @@ def _rays(landscape: Landscape, block: Block, home: Array) -> Array:
     staggered = np.repeat([pattern == (1, -1) for pattern in patterns], len(directions))
     from_zero = np.outer(staggered, np.isin(range(width), block.components))
     origins = jnp.where(from_zero[:, None, :], 0, home[None])
-    moves = np.einsum("s,prc->psrc", variable.ray_steps, units).astype(real_dtype())
+    steps = variable.ray_steps[:: _ROUGH_STRIDE if rough else 1]
+    moves = np.einsum("s,prc->psrc", steps, units).astype(real_dtype())
     return origins[:, None] + moves * landscape.deviation[None, None, None]
 
 
@@ -128,7 +131,7 @@ def _along(landscape: Landscape, rays: Array) -> Array:
     ])  # fmt: skip
 
 
-def _minima(landscape: Landscape, peak: Array) -> Array:
+def _minima(landscape: Landscape, peak: Array, rough: bool) -> Array:
     """Local minima of the action. Many may be the same."""
     space = landscape.model.space
     homes = jnp.broadcast_to(peak, (1, landscape.rows, space.width))
@@ -137,8 +140,12 @@ def _minima(landscape: Landscape, peak: Array) -> Array:
         if space.finite.all():
             return homes
         homes = homes[jnp.argsort(landscape.height(homes))[:_MIXED_PATTERNS]]
+
+    def seeds_of(block: Block, home: Array) -> Array:
+        return _along(landscape, _rays(landscape, block, home, rough))
+
     seeds = [
-        jax.vmap(lambda home, block=block: _along(landscape, _rays(landscape, block, home)))(homes)
+        jax.vmap(functools.partial(seeds_of, block))(homes)
         for block in space.blocks
         if not block.variable.count
     ]
@@ -180,11 +187,11 @@ def _hidden(model: SiteModel, points: Array, peak: Array) -> Array:
     return over_components(model, rise).max(axis=0) > _HIDDEN
 
 
-def find_wells(model: SiteModel, peak: Array, deviation: Array) -> Wells:
-    """`peak` and `deviation` are those of an isolated site."""
+def find_wells(model: SiteModel, peak: Array, deviation: Array, rough: bool = False) -> Wells:
+    """`peak` and `deviation` are those of an isolated site. A `rough` search has coarser rays."""
     peak = jnp.ravel(peak)
     landscape = Landscape(model, jnp.ravel(deviation))
-    points, heights = _distinct(landscape, _minima(landscape, peak))
+    points, heights = _distinct(landscape, _minima(landscape, peak, rough))
     points = jnp.where(jnp.isfinite(heights)[:, None, None], points, points[:1])
     points = model.space.wrapped(points)
     bends = landscape.site_bends(points)

@@ -51,7 +51,7 @@ class Chain:
 
     def seen(self, carried: PyTree, sweep: Index) -> Snapshot:
         chance = uniform(threefry(self.words, 1, sweep)[0])
-        return self.sampler.stepper().snapshot(carried)._replace(chance=chance)
+        return self.sampler.stepper().snapshot(carried)._replace(chance=chance, sweep=sweep)
 
     def _adapted(self, carried: PyTree, info: Info, sweep: Index) -> PyTree:
         state = self.leave(carried)

@@ -22,7 +22,7 @@ from jchb.run.storage import CheckpointError
 _DERIVED = {"signatures", "singular", "not_holomorphic", "unknown", "advice", "traits", "solve"}
 _DERIVED |= {"wells", "constant"}
 # Settings whose last digit depends on the processor, also in the parts of a sampler.
-_COMPUTED = re.compile(r" sampler( .*)? (step|reach|proposal)")
+_COMPUTED = re.compile(r" sampler( .*)? (step|reach|proposal|kernel)")
 _SHORT = 80  # characters; of a longer list, a refusal names the first entry that differs
 _LATER = re.compile("room|stages|further_tables|update_(order|probability|method)")
 

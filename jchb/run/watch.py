@@ -1,7 +1,9 @@
 """Each sweep looks whether the fields meet a pole or a cut of a user's function."""
 
+import functools
 from collections.abc import Iterable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,7 +11,8 @@ from jchb._arrays import pytree, static
 from jchb._functions import singular
 from jchb._functions.holomorphy import spoilers
 from jchb._functions.survey import SINGULAR
-from jchb.actions.profile import Profile, profile
+from jchb.actions.places import is_costly
+from jchb.actions.profile import Profile, sparing_profile
 from jchb.actions.removable import cancels_poles
 from jchb.actions.singular import NEAR, SingularModel
 from jchb.actions.sites import SiteModel
@@ -18,6 +21,12 @@ from jchb.analysis.setup import Singularities
 from jchb.run.observables import users_observables
 from jchb.samplers.base import FullSampler, Info, Named
 from jchb.samplers.snapshot import Snapshot
+
+Records = dict[str, Array]
+# A look costs about a dozen forces, which is more than a sweep of Langevin. For a large action of
+# the whole field it comes once in so many sweeps. What it then misses in a run of N is rarer than
+# about 32/N, and so weighs less than the error of 1/√N once N is in the thousands.
+_SPARING = 32
 
 
 def if_singular(model: SiteModel) -> SingularModel | None:
@@ -31,11 +40,23 @@ class Watch:
     integrates_action: bool = static()  # whether `action` is measured on the real axis
     harmless: bool = static()  # whether the zeros of the weight are
     repelled: bool = static()  # whether they repel the chain, which then misses what lies behind
+    interval: int = static(default=1)  # it looks once in so many sweeps
 
     def added_to(self, info: Info, model: SiteModel, seen: Snapshot, table: Array) -> Info:
+        look = functools.partial(self._looked, model, seen, table)
+        if self.interval == 1:
+            counters, checks = look()
+        else:
+            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(look))
+            found = jax.lax.cond(seen.sweep % self.interval == 0, look, lambda: nothing)
+            counters, checks = jax.tree.map(lambda x: self.interval * x, found)
+        return Info(info.weight, info.counters | counters, info.checks | checks)
+
+    def _looked(self, model: SiteModel, seen: Snapshot, table: Array) -> tuple[Records, Records]:
+        """Its counters, and its checks."""
         field = seen.field if seen.others is None else seen.others[0][-1]  # the furthest out
-        counters = dict(info.counters)
-        checks = dict(info.checks)
+        counters = {}
+        checks = {}
         if action := if_singular(model):
             met = action.encounter(field, table, self.profile)
             if self.repelled:
@@ -50,7 +71,7 @@ class Watch:
             )
             met = singular.encounter(function.program(model.couplings), tuple(points))
             counters[counter_of(name)] = met.pole | met.cut
-        return Info(info.weight, counters, checks)
+        return counters, checks
 
 
 def _harmless(sampler: FullSampler) -> bool:
@@ -80,11 +101,12 @@ def watch_for(sampler: FullSampler, extras: Named) -> Watch | None:
     conditionals = not model.offsets or traits.draws_conditionals
     integrates = action and action.singular_on_site and conditionals and not traits.on_real_axis
     return Watch(
-        profile=sampler.aids.profile or profile(model),
+        profile=sampler.aids.profile or sparing_profile(model),
         observables=observables,
         integrates_action=bool(integrates),
         harmless=_harmless(sampler),
         repelled=traits.follows_drift,
+        interval=_SPARING if traits.follows_drift and is_costly(model) else 1,
     )
 
 

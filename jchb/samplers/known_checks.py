@@ -16,6 +16,7 @@ from jchb.samplers.heat_bath.checks import (
     SITE_UPDATES,
 )
 from jchb.samplers.hmc.checks import TRAJECTORIES, UNADJUSTED
+from jchb.samplers.kernels.checks import KERNEL
 from jchb.samplers.langevin.checks import LANGEVIN
 from jchb.samplers.langevin.records import DRIFT_EDGES
 from jchb.samplers.reweighting.checks import INTEGRATED, OVERSHOOT, REWEIGHTING
@@ -43,6 +44,7 @@ CHECKS = (
     SITE_UPDATES,
     OWN_UPDATES,
     LANGEVIN,
+    KERNEL,
     REWEIGHTING,
     INTEGRATED,
     COOLING,
@@ -113,6 +115,7 @@ def recognised(counters: Mapping[str, Shape], checks: Mapping[str, Shape], path:
         SITE_UPDATES: heat_bath,
         OWN_UPDATES: not heat_bath and not scalars.isdisjoint(SITE_UPDATES.counters),
         LANGEVIN: langevin,
+        KERNEL: scalars.issuperset(KERNEL.counters),
         REWEIGHTING: "modulus" in scalars and OVERSHOOT not in counters,
         INTEGRATED: "modulus" in scalars and OVERSHOOT in counters,
         COOLING: "cooled" in scalars,

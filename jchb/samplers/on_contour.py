@@ -11,7 +11,7 @@ from jax import Array
 from jchb._arrays import poison, pytree, real_dtype, standard, working
 from jchb._compiled import jit_with
 from jchb._types import Field, Json, Truth
-from jchb.actions.profile import Profile, profile
+from jchb.actions.profile import Profile, sparing_profile
 from jchb.actions.sites import SiteModel
 from jchb.samplers.base import Aids, FullSampler, HasField, Info, S, require_continuous
 from jchb.samplers.checks import Check
@@ -42,7 +42,7 @@ class Ground:
 
 
 def ground_for(model: SiteModel, contour: Contour | None) -> Ground:
-    shape = profile(model)
+    shape = sparing_profile(model)
     table = neighbour_table(model)
     if contour is None:
         return Ground(table, shape, None, np.ones((), bool), None)

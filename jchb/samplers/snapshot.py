@@ -9,6 +9,7 @@ from jax import Array
 
 from jchb._arrays import as_complex
 from jchb._loops import wanted
+from jchb._types import Index
 from jchb.actions.interfaces import Monomials
 from jchb.actions.model import Model
 
@@ -24,6 +25,7 @@ class Snapshot(NamedTuple):
     # Further fields, each with a factor u: the estimate of any f is f + Σ u·(f(other) − f).
     others: tuple[Array, Array] | None = None
     known: dict[str, Array] | None = None  # observables that the sampler has measured itself
+    sweep: Index = 0  # its number, which the chains of a run share
 
     def blend(self, function: Callable[["Snapshot"], T]) -> T:
         """The estimate of a function of one configuration. Blend a product, not its factors."""

@@ -114,6 +114,11 @@ class Space:
         return 0.0
 
     @property
+    def times_i(self) -> np.ndarray | None:
+        """If a value is made of complex fields: the matrix of ψ → iψ, on its coordinates."""
+        return None
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Those of the kinds of field, if a value is a dict."""
         return ()
@@ -252,6 +257,10 @@ class Variable(Space):
     def scales(self, action: Function, avoid_zero: Truth) -> Array:
         """Of exp(−Re action): its two ends, peak, mean and deviation. Chains start from these."""
         raise NotImplementedError
+
+    def rough_scales(self, action: Function, avoid_zero: Truth) -> Array:
+        """The same from fewer values of the action, if `scales` takes thousands."""
+        return self.scales(action, avoid_zero)
 
     def disordered(self, scattered: Array, chance: Array) -> Array:
         """A hot start: `scattered` about the mean, or else drawn with the uniform `chance`."""

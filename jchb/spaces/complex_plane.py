@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._types import AnyArray, Field
@@ -23,6 +24,10 @@ class ComplexPlane(Space):
     @property
     def variables(self) -> tuple[Variable, ...]:
         return LINE, LINE
+
+    @property
+    def times_i(self) -> np.ndarray:
+        return np.array([[0.0, -1.0], [1.0, 0.0]])
 
     def value(self, x: AnyArray) -> Field:
         real = x[..., 0]

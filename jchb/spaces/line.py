@@ -19,6 +19,8 @@ from jchb.spaces.continuous import Continuous, Powers, affine, orthogonal_maps
 ALL_SCALES = 1e-3 * np.sinh(np.linspace(-21.4, 21.4, 4097))  # steps of 1% from 0.001 to a million
 _DEPTH = 25.0  # a site's range ends where its weight has fallen by e²⁵, or 10¹¹
 _SCALE_POINTS = 129  # over that range, about nine to a width
+_ROUGH_STRIDE = 64  # a rough search takes every so many of ALL_SCALES, and refines that twice
+_ROUGH_GRIDS = 3
 _GAUSS_POINTS = 512  # of the even rule from which a Gauss rule is made
 _STRIDE = 3  # in widths; about half of Metropolis's proposals are then accepted
 _WIDTHS_IN_A_GRID = 14  # roughly, for a site's range times the `room`
@@ -60,11 +62,18 @@ class Line(Continuous):
     def scales(self, action: Function, avoid_zero: Truth) -> Array:
         lower, upper, _ = extent(lambda x: -action(x), _DEPTH)
         x = jnp.linspace(lower, upper, _SCALE_POINTS)
-        size = jax.nn.softmax(-action(x).real)
-        mean = size @ x
-        peak = x[jnp.argmax(size)]
-        peak = jnp.where(abs(peak) < x[1] - x[0], 0, peak)
-        return jnp.stack([lower, upper, peak, mean, jnp.sqrt(size @ (x - mean) ** 2)])
+        return jnp.stack([lower, upper, *_moments(x, -action(x))])
+
+    def rough_scales(self, action: Function, avoid_zero: Truth) -> Array:
+        """Each grid spans what the one before has left. The last gives the moments."""
+
+        def narrowed(x: Array, _: None) -> tuple[Array, Array]:
+            logs = -action(x)
+            lower, upper, _decays = _bracket(x, logs, _DEPTH)
+            return jnp.linspace(lower, upper, len(x)), jnp.stack([lower, upper, *_moments(x, logs)])
+
+        first = jnp.asarray(ALL_SCALES[::_ROUGH_STRIDE], real_dtype())
+        return jax.lax.scan(narrowed, first, length=_ROUGH_GRIDS)[1][-1]
 
     def stride(self, deviation: Array) -> Array:
         return _STRIDE * deviation
@@ -121,6 +130,15 @@ class Line(Continuous):
 
 
 LINE = Line()
+
+
+def _moments(x: Array, logs: Array) -> tuple[Array, Array, Array]:
+    """The peak, mean and deviation of |exp(logs)| on an even grid."""
+    size = jax.nn.softmax(logs.real)
+    mean = size @ x
+    peak = x[jnp.argmax(size)]
+    peak = jnp.where(abs(peak) < x[1] - x[0], 0, peak)
+    return peak, mean, jnp.sqrt(size @ (x - mean) ** 2)
 
 
 @jax.jit

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jchb._inputs import unknown_name
@@ -44,6 +45,11 @@ class Repeated(Space):
     @property
     def log_measure(self) -> float:
         return self.components * self.base.log_measure
+
+    @property
+    def times_i(self) -> np.ndarray | None:
+        each = self.base.times_i
+        return None if each is None else np.kron(np.eye(self.components), each)
 
     def value(self, x: AnyArray) -> Field:
         each = self.base.value(x.reshape(*x.shape[:-1], self.components, *self.base.shape))

@@ -38,6 +38,7 @@ _PILOT_SWEEPS = 100  # the fewest that tell anything
 _QUADRATURE = 12  # how much slower than a plain sweep one is with a variable integrated
 _LARGE_PHASE = 0.5  # beyond which no remedy is worth its cost
 _FINER = 4  # the second-order scheme's bias then falls 16 times
+_SLOW = 5.0  # sweeps of Langevin; with a kernel an autocorrelation time is about one
 _MANY_VARIABLES = 48  # a trajectory costs about as much as so many evaluations of the action
 _ON_A_CONTOUR = "on a fitted contour"
 
@@ -55,6 +56,7 @@ class Trial(NamedTuple):
     biased: bool  # whether it is doubted, or a longer run would be
     near_zeros: bool  # whether it met a zero of the weight
     stuck: bool  # whether its chains did not pass between phases
+    tau: float  # its longest autocorrelation time, in sweeps
 
 
 Trials = Mapping[str, Trial]  # by the methods' names
@@ -207,13 +209,34 @@ class Langevin(Method):
     unbiased = False
     setup = 1.6
     command: ClassVar[str | None] = "langevin"
+    switches: ClassVar = {"kernel": "with the kernel of the self-consistent Gaussian"}
 
     def make(self, key: Array, model: SiteModel) -> Made:
         return Made(langevin(model), "jchb.langevin(model)")
 
+    def for_command(self, key: Array, model: SiteModel, switches: Collection[str]) -> Sampler:
+        return langevin(model, kernel="auto" if switches else None)
+
     def is_last_hope(self, model: SiteModel) -> bool:
         """Where the weight has zeros, the drift has poles."""
         return model.singular
+
+
+class WithKernel(Langevin):
+    name = "Langevin with a kernel"
+    setup = 2.5
+    command = None
+
+    def make(self, key: Array, model: SiteModel) -> Made:
+        return Made(langevin(model, kernel="auto"), "jchb.langevin(model, kernel='auto')")
+
+    def applies(self, model: SiteModel) -> bool:
+        return bool(model.space.unbounded.all())
+
+    def is_called_for(self, model: SiteModel, trials: Trials) -> bool:
+        """Where plain Langevin is wrong or slow. No kernel takes a pole away."""
+        plain = trials.get(Langevin.name)
+        return bool(plain and (plain.biased or not plain.tau < _SLOW) and not plain.near_zeros)
 
 
 class FineLangevin(Langevin):
@@ -229,6 +252,10 @@ class FineLangevin(Langevin):
         """No step is fine enough for a process that meets a pole."""
         coarse = trials.get(Langevin.name)
         return coarse is not None and coarse.biased and not coarse.near_zeros
+
+    def needless(self, trials: Trials) -> str | None:
+        kernel = trials.get(WithKernel.name)
+        return "a kernel has taken the bias away" if kernel and not kernel.biased else None
 
 
 class Hybrid(Method):
@@ -330,6 +357,7 @@ METHODS = [
     Tempered(),
     Integrated(),
     Langevin(),
+    WithKernel(),
     FineLangevin(),
     OnContour(),
     NoUTurn(),

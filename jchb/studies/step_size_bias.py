@@ -9,7 +9,7 @@ from jchb.analysis.effort import WARMUP, Start
 from jchb.run.devices import Devices
 from jchb.run.observables import Observables, default_names
 from jchb.run.storage import PathLike
-from jchb.samplers.langevin.sampler import Langevin
+from jchb.samplers.langevin.process import Langevin
 from jchb.studies.derived import Derived, derived
 from jchb.studies.scan import scan
 

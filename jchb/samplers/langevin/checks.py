@@ -16,7 +16,7 @@ from jchb.samplers.checks import (
     Run,
     off_by,
 )
-from jchb.samplers.langevin.records import CUTOFFS, DRIFT_EDGES, EXCURSIONS, PEAKS
+from jchb.samplers.langevin.records import CORRELATED, CUTOFFS, DRIFT_EDGES, EXCURSIONS, PEAKS
 
 _REFERENCE_PEAK = 24.0  # an excursion with this imaginary drift leaves a skipped update's error
 # For a file that did not count excursions: the bins from the median drift to 16 times that, and
@@ -81,10 +81,13 @@ def _excursion_rate(run: Run) -> float:
 def _excursions(run: Run) -> Iterator[Finding]:
     """A site that is thrown far into the plane comes back elsewhere: that is the boundary term.
 
-    Long before that term is resolved, the slowest mode can have gathered a bias from it.
+    Long before that term is resolved, the slowest mode can have gathered a bias from it. Under a
+    kernel it is a mode that is thrown, and all the sites that it spans. That moves an average over
+    the lattice by more, as the root of their number.
     """
     rate = _excursion_rate(run)
-    bias = run.bias_from_faulty_updates(run.skip_bias * rate / run.volume)
+    extent = math.sqrt(max(run.fraction(CORRELATED), 1))
+    bias = run.bias_from_faulty_updates(run.skip_bias * extent * rate / run.volume)
     if bias.worst > SUSPECT_BIAS:
         yield Finding(False, (
             f"The process makes excursions far into the plane, {rate:.1e} in a sweep, which may "

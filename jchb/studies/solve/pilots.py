@@ -100,6 +100,12 @@ class Pilot:
         return apart or any(phases.findings(evidence))
 
     @property
+    @np.errstate(all="ignore")
+    def tau(self) -> float:
+        """The longest autocorrelation time."""
+        return verdict.sweeps_needed(self.evidence)[1]
+
+    @property
     def values(self) -> Values:
         residuals = self.evidence.residuals
         return {n: (one.mean, one.error) for n, one in self.result.items() if n not in residuals}

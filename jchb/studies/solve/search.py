@@ -101,6 +101,7 @@ class Search:
                 biased=bool(pilot.doubts or plan.cut),
                 near_zeros=pilot.evidence.near_zeros,
                 stuck=pilot.stuck,
+                tau=pilot.tau,
             )
         return found
 
