@@ -197,7 +197,8 @@ def test_a_contour_is_priced_by_the_sweeps_that_its_fit_makes():
         chooser = search.Search(None, search.Clock(600), model, None, {})
         speeds = {methods.Plain.name: 40.0, methods.Integrated.name: integrated_speed}
         trials = {
-            name: methods.Trial(speed, 0.0, False, False, False) for name, speed in speeds.items()
+            name: methods.Trial(speed, 0.0, False, False, False, tau=1.0)
+            for name, speed in speeds.items()
         }
         return chooser.cost(methods.OnContour(), trials)
 
