@@ -237,7 +237,7 @@ def array(
         )
     if exact is not None and np.shape(exact) != found.mean.shape:
         raise ValueError(f"exact has shape {np.shape(exact)}, and {name} {found.mean.shape}")
-    size = abs if log else np.asarray
+    size: Callable[[np.ndarray], np.ndarray] = np.abs if log else np.asarray
     ax = _axes(ax, "index", f"|{label}|" if log else label)
     x = np.arange(found.mean.shape[-1])
     if exact is not None:

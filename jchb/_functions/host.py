@@ -36,7 +36,7 @@ _REDUCTIONS |= {"and": np.all, "or": np.any}
 def _broadcast(x: np.ndarray, params: Any) -> np.ndarray:
     shape = np.ones(len(params["shape"]), int)
     shape[list(params["broadcast_dimensions"])] = x.shape
-    return np.broadcast_to(x.reshape(shape), params["shape"])
+    return np.broadcast_to(x.reshape(shape.tolist()), params["shape"])
 
 
 def dot(a: np.ndarray, b: np.ndarray, params: Any) -> Any:

@@ -113,7 +113,7 @@ def _called(
             return space.value(x)
         if place is None:
             return space.value(x * turns[(0,) * len(axes)])
-        return space.value(x * phi.at(np.roll(turns, np.negative(offset), axes)))
+        return space.value(x * phi.at(np.roll(turns, [-step for step in offset], axes)))
 
     phi = Stencil(reader.shape, read, lambda: place)
     return by_name(space, function, phi, couplings)

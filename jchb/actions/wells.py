@@ -91,7 +91,7 @@ def _patterns(landscape: Landscape, peak: Array) -> Array:
     space = landscape.model.space
     counts = [max(variable.count, 1) for variable in space.variables]
     if math.prod(counts) ** landscape.rows <= _MOST_PATTERNS:
-        listed = np.array(list(np.ndindex(*counts * landscape.rows)))
+        listed = np.array(list(np.ndindex(*counts * landscape.rows)), int)
     else:  # half are uniform, and the first have one value in all components too
         shape = (_MOST_PATTERNS, landscape.rows, space.width)
         listed = np.random.default_rng(0).integers(counts, size=shape)

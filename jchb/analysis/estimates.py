@@ -50,8 +50,10 @@ class Estimate:
         with np.errstate(all="ignore"):
             texts = np.vectorize(complex_with_error, otypes=[object])(self.mean, self.error)
         if np.ndim(self.mean):
-            texts = np.array2string(texts, formatter={"all": str}, separator=", ")
-        return "\n- ".join([str(texts), *self.reasons])
+            text = np.array2string(texts, formatter={"all": str}, separator=", ")
+        else:
+            text = str(texts)
+        return "\n- ".join([text, *self.reasons])
 
     __repr__ = __str__
 

@@ -193,7 +193,7 @@ class Evidence:
         columns = dict(self.observed())
         ratios = {}
         for name, size in self.record.truncation.items():
-            if np.any(np.isinf(size)):
+            if np.isinf(np.asarray(size)).any():
                 ratios[name] = math.inf
             elif name in columns:
                 errors = abs(self.reported.error[columns[name]]) / self.shrinkage

@@ -72,8 +72,9 @@ class Discrete(Variable):
         table = self._table(x)
         if namespace(x) is not np:
             return one_of(table, x)
-        numbers = np.rint(np.nan_to_num(x.real)).astype(int) % self.count
-        return np.where(np.isnan(x.real), np.nan, table[numbers])
+        place = np.asarray(x).real
+        numbers = np.rint(np.nan_to_num(place)).astype(int) % self.count
+        return np.where(np.isnan(place), np.nan, table[numbers])
 
     def coordinates(self, value: Field) -> AnyArray:
         """NaN for a number that is none of the values."""
@@ -90,7 +91,7 @@ class Discrete(Variable):
         """A chain that was lost is NaN throughout, and that is let through."""
         found = check(field, what, ())
         if (seen := known(found)) is not None:
-            foreign = np.isnan(self.coordinates(seen)) & ~np.isnan(seen)
+            foreign = np.isnan(np.asarray(self.coordinates(seen))) & ~np.isnan(seen)
             if foreign.any():
                 raise ValueError(
                     f"{what} holds {_text(complex(seen[foreign][0]))}, which is not a value of "
@@ -165,8 +166,9 @@ class Discrete(Variable):
         values = np.array(self.values)
         orders = [numbers]
         for image in (-values, values.conj()):
-            if not np.isnan(order := self.coordinates(image).real).any():
-                orders.append(np.asarray(order, int))
+            order = np.asarray(self.coordinates(image)).real
+            if not np.isnan(order).any():
+                orders.append(order.astype(int))
         orders += [(shift + sign * numbers) % self.count for shift in numbers for sign in (1, -1)]
         for pair in itertools.combinations(numbers[:_SWAPPED], 2):
             exchanged = numbers.copy()

@@ -65,7 +65,9 @@ def exactly(model: SiteModel) -> Reference | None:
     values = {
         n: (x, doubt * np.maximum(abs(x), 1)) for n, x in means.items() if np.isfinite(x).all()
     }
-    texts = {n: complex_with_error(complex(x), e) for n, (x, e) in values.items() if not x.ndim}
+    texts = {
+        n: complex_with_error(complex(x), complex(e)) for n, (x, e) in values.items() if not x.ndim
+    }
     seconds = round(time.perf_counter() - began, 2)
     attempt = Attempt("jchb.exact", model.shape, "exact", seconds, texts, "the reference")
     return Reference("jchb.exact", values, attempt) if values else None
