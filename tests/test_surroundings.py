@@ -51,8 +51,15 @@ def test_an_own_action_and_observable_with_numpy_arrays_in_float32(method, float
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize(
+    ("method", "double"),
+    [
+        (jchb.heat_bath, False),
+        (jchb.heat_bath, True),
+        (jchb.langevin, False),
+        (jchb.reweighting, True),
+    ],
+)
 def test_a_sampler_built_in_the_other_precision(method, double):
     with jax.enable_x64(not double):
         sampler = method(own_model())

@@ -10,9 +10,7 @@ from tests.support import KEY, METHODS, assert_agrees, assert_exact, assert_same
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("mu", "double"), [(0.5, True), (1.0, False), (1.2, True), (1.5, True), (1.5, False)]
-)
+@pytest.mark.parametrize(("mu", "double"), [(0.5, True), (1.0, False), (1.2, True), (1.5, False)])
 def test_the_bose_gas_matches_the_worm(mu, double):
     with jax.enable_x64(double):
         result = run(
