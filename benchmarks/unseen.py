@@ -164,6 +164,15 @@ def _row(name: str, group: list[Run]) -> list[object]:
     return [name, len(group), len(pulls), f"{max(pulls, default=0):.1f}", *counts]
 
 
+def targets(every: list[Any]) -> dict[str, bool]:
+    """Of any calibration, whose runs say whether they are `ok` and `sound`, and have a `pull`."""
+    doubted = [not run.ok for run in every if run.sound]
+    return {
+        "no ok run is 5σ off": all(run.pull <= WRONG for run in every if run.ok),
+        "at most 3% of the sound runs are doubted": sum(doubted) <= MOST_DOUBTED * len(doubted),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
@@ -196,11 +205,7 @@ def main() -> None:
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
         [_row(name, group) for name, group in (groups | {"all": every}).items() if group],
     )
-    doubted = [not run.ok for run in every if run.sound]
-    conclude({
-        "no ok run is 5σ off": all(run.pull <= WRONG for run in every if run.ok),
-        "at most 3% of the sound runs are doubted": sum(doubted) <= MOST_DOUBTED * len(doubted),
-    })  # fmt: skip
+    conclude(targets(every))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ import generated_kernels as generated
 import jax
 import numpy as np
 from common import conclude, sample, table
-from unseen import MOST_DOUBTED, RIGHT, WRONG
+from unseen import RIGHT, WRONG, targets
 
 import jchb
 from jchb import _traces
@@ -109,11 +109,7 @@ def main() -> None:
         [*headings, "ok among those 5σ off", "sound runs doubted"],
         [_row(name, group) for name, group in (groups | {"all": every}).items()],
     )
-    doubted = [not run.ok for run in every if run.sound]
-    conclude({
-        "no ok run is 5σ off": all(run.pull <= WRONG for run in every if run.ok),
-        "at most 3% of the sound runs are doubted": sum(doubted) <= MOST_DOUBTED * len(doubted),
-    })  # fmt: skip
+    conclude(targets(every))
 
 
 if __name__ == "__main__":

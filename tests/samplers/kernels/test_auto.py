@@ -57,6 +57,8 @@ def test_a_gaussian_is_exact_at_any_step_and_only_its_even_axis_goes_to_fourier_
     assert sampler.kernel.whole.cells.axes == (1,)
     result = run(sampler, sweeps=4000, observables={"squares": lambda x: x[:, 0] ** 2})
     exact = np.diag(covariance)[::4]
+    # With K = G, the implicit kernel (K⁻¹ + 2·step·G⁻¹)⁻¹ is G/11.
+    np.testing.assert_allclose(sampler.kernel.diagonal[:, 0].ravel(), exact / 11, rtol=0.05)
     assert_agrees(result.plain["squares"], exact, 0.02 * abs(exact))
     assert result.verdict == "ok", result.reasons
 
