@@ -12,6 +12,7 @@ MOST_OWN_AXES = 12  # of a user's model
 MOST_SITES = 2**62
 MOST_DISCRETE = 256  # values of a discrete variable; a residual evaluates the action at each
 MOST_COMPONENTS = 1024  # each is traced by itself
+MOST_COLOURS = 8  # the N of SU(N); the code for one matrix grows with it
 MOST_NODES = 4096  # of a quadrature rule, whose making costs their cube
 MOST_POINTS = 2**24  # of a grid
 MOST_VALUES = 10_000  # of a scan, or runs or nodes of a study

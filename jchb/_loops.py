@@ -6,13 +6,14 @@ known beforehand it waits at every turn for the device's answer. So there these 
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import materialised
+from jchb._types import Index, PyTree
 
 T = TypeVar("T")
 GPUS = "cuda", "rocm"
@@ -54,6 +55,36 @@ def while_in_blocks(go_on: Callable[[T], Array], step: Callable[[T], T], start: 
 def in_parts(values: list[Array]) -> tuple[list[Array], list[Array]]:
     """Real and imaginary parts: a loop that carries complex arrays does not vectorise."""
     return [z.real for z in values], [z.imag for z in values]
+
+
+class Parts(NamedTuple):
+    """A complex array as two real ones."""
+
+    real: Array
+    imag: Array
+
+
+def split(tree: PyTree) -> Any:
+    """With each complex array in `Parts`, in which form it passes between loops and branches."""
+    return jax.tree.map(lambda x: Parts(x.real, x.imag) if jnp.iscomplexobj(x) else x, tree)
+
+
+def rejoined(tree: PyTree) -> Any:
+    """The inverse of `split`."""
+
+    def is_parts(node: PyTree) -> bool:
+        return isinstance(node, Parts)
+
+    return jax.tree.map(lambda x: jax.lax.complex(*x) if is_parts(x) else x, tree, is_leaf=is_parts)
+
+
+def repeated(count: Index, step: Callable[[Array, T], T], start: T) -> T:
+    """`lax.fori_loop` from 0, which carries complex arrays in their parts."""
+
+    def turn(number: Array, carried: PyTree) -> PyTree:
+        return split(step(number, rejoined(carried)))
+
+    return rejoined(jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(count), turn, split(start)))
 
 
 def until_done(step: Callable[[T], tuple[T, Array]], start: T, most: int) -> tuple[T, Array]:

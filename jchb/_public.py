@@ -1,6 +1,6 @@
 """The public names. `jchb` imports this when the first of them is used."""
 
-from jchb import exact, lattice, plot, representations, samplers, spaces
+from jchb import exact, gauge, lattice, plot, representations, samplers, spaces
 from jchb._version import __version__
 from jchb.actions.field_model import field_model
 from jchb.actions.local_model import local_model
@@ -10,12 +10,14 @@ from jchb.analysis.result import Result
 from jchb.analysis.schwinger_dyson import schwinger_dyson
 from jchb.models.bose_gas import bose_gas
 from jchb.models.gaussian import gaussian
+from jchb.models.heavy_dense import heavy_dense
 from jchb.models.oscillator import oscillator
 from jchb.models.phi4 import phi4
 from jchb.models.su3_spins import su3_spins
 from jchb.models.thirring import thirring
 from jchb.models.u1_gauge import u1_gauge
 from jchb.models.xy import xy
+from jchb.models.yang_mills import yang_mills
 from jchb.run.sample import sample
 from jchb.run.storage import CheckpointError
 from jchb.samplers.composing.cycle import cycle
@@ -63,8 +65,10 @@ __all__ = [
     "fit",
     "fit_auxiliary",
     "fit_contour",
+    "gauge",
     "gaussian",
     "heat_bath",
+    "heavy_dense",
     "hmc",
     "integrate_log_z",
     "langevin",
@@ -91,4 +95,5 @@ __all__ = [
     "thirring",
     "u1_gauge",
     "xy",
+    "yang_mills",
 ]

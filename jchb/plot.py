@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jchb._inputs import as_choice, optional
+from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model, straightened
 from jchb.actions.profile import site_profile
 from jchb.actions.sites import checked_model
@@ -330,7 +331,7 @@ def sources(
             couplings.
     """
     strength = result.settings.get("tether", 0.0)
-    model = checked_model(model)
+    model = off_groups(model, "a plot of the sources")
     tied = anchored(model, strength)
     potential = on_site_potential(tied, component) if model.conditional == "linear" else None
     if potential is None or result._record.fields.shape[1:] != model.packed_shape:

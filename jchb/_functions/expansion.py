@@ -13,10 +13,11 @@ from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jchb._arrays import is_key, standard, without_mesh
-from jchb._functions.atoms import dtype_of, result_of
+from jchb._functions.atoms import result_of
 from jchb._functions.frozen import Program
-from jchb._functions.host import MOVES, applied, dot
+from jchb._functions.host import applied, dot
 from jchb._functions.interpreter import body, evaluate, walk
+from jchb._functions.symbolic import MOVES, is_symbolic, moved, objects
 
 Monomial = tuple[tuple[int, int], ...]  # (variable, power); ~variable stands for its wave exp(ix)
 
@@ -24,7 +25,6 @@ Coefficient = complex | Array  # a constant, or a traced scalar
 _MOST_TERMS = 256  # a longer polynomial takes longer to compile than it saves
 _MOST_ENTRIES = 256  # of a constant array, each of which becomes a Python object
 _CANCELLED = 1e-14  # some tens of roundings of a Python float
-_MOVES = {*MOVES, "gather", "dynamic_slice", "copy", "pad", "tile", "scatter"}
 
 
 class _UnfitError(Exception):
@@ -126,21 +126,13 @@ def _lifted(value: Any) -> _Polynomial:
     return _Polynomial([((), value if isinstance(value, jax.core.Tracer) else complex(value))])
 
 
-def _symbolic(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object
-
-
-def _objects(entries: Any, shape: tuple[int, ...]) -> np.ndarray:
-    return np.fromiter(entries, object).reshape(shape)
-
-
 def _entries(value: Any) -> np.ndarray:
-    if _symbolic(value):
+    if is_symbolic(value):
         return value
     if np.size(value) > _MOST_ENTRIES:
         raise _UnfitError
     shape = np.shape(value)
-    return _objects((_lifted(value[at] if at else value) for at in np.ndindex(shape)), shape)
+    return objects((_lifted(value[at] if at else value) for at in np.ndindex(shape)), shape)
 
 
 def _each(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -172,36 +164,19 @@ _RULES: dict[str, Callable[..., Any]] = {
 }
 
 
-def _moved(equation: JaxprEqn, inputs: list[Any]) -> list[np.ndarray]:
-    """An operation that only rearranges entries, applied to their numbers."""
-    pool: list[Any] = []
-    numbered = []
-    for value, atom in zip(inputs, equation.invars, strict=True):
-        if jnp.issubdtype(dtype_of(atom), jnp.inexact):
-            entries = _entries(value)
-            value = len(pool) + np.arange(entries.size, dtype=dtype_of(atom)).reshape(entries.shape)
-            pool.extend(entries.flat)
-        elif isinstance(value, jax.core.Tracer):
-            raise _UnfitError
-        numbered.append(np.asarray(value))
-    with jax.core.eval_context():
-        found = list(map(np.real, applied(equation, numbered)))
-    if not all(np.isfinite(numbers).all() for numbers in found):
-        raise _UnfitError
-    return [_objects((pool[int(n)] for n in numbers.flat), numbers.shape) for numbers in found]
-
-
 def _apply(equation: JaxprEqn, inputs: list[Any], ordinary: Callable[..., Any]) -> list[Any]:
     name = equation.primitive.name
-    if not any(map(_symbolic, inputs)):
+    if not any(map(is_symbolic, inputs)):
         if any(isinstance(value, jax.core.Tracer) for value in inputs):
             return ordinary(inputs)
         with jax.core.eval_context():
             return applied(equation, [x if is_key(x) else np.asarray(x) for x in inputs])
     if called := body(equation):
         return walk(called, inputs, _apply)
-    if name in _MOVES:
-        return _moved(equation, inputs)
+    if name in MOVES:
+        if (outputs := moved(equation, inputs, _entries)) is None:
+            raise _UnfitError
+        return outputs
     if name == "convert_element_type" and result_of(equation).dtype.kind == "c":
         return inputs
     if name == "select_n":
@@ -211,7 +186,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any], ordinary: Callable[..., Any]) 
         found = _RULES[name](equation.params, *map(_entries, inputs))
     else:
         raise _UnfitError
-    return [_objects(np.ravel(found), result_of(equation).shape)]
+    return [objects(np.ravel(found), result_of(equation).shape)]
 
 
 class Expansion(NamedTuple):
@@ -239,7 +214,7 @@ def expand(program: Program, angles: tuple[bool, ...]) -> Expansion | None:
     def coefficients(*others: Any) -> list[Any]:
         basis = (_Polynomial([(((number, 1),), 1 + 0j)]) for number in range(10**6))
         symbols = [
-            _objects((next(basis) for _ in range(field.size)), field.shape) for field in fields
+            objects((next(basis) for _ in range(field.size)), field.shape) for field in fields
         ]
         (value,) = walk(program.jaxpr, [*symbols, *others], _apply)
         traced: dict[int, Any] = {}

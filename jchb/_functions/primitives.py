@@ -64,6 +64,6 @@ STEPS |= dict.fromkeys(("gt", "lt", "ge", "le", "argmax", "argmin", "sort"), "a 
 STEPS |= dict.fromkeys(("top_k", "cummax", "cummin", "lt_to", "le_to"), "a comparison")
 
 # Functions of JAX that pivot or rescale on the way to a result which does not depend on that.
-ENTIRE_FUNCTIONS = {"det", "slogdet", "expm", "sinc", "nan_to_num"}
+ENTIRE_FUNCTIONS = {"det", "slogdet", "expm", "sinc", "nan_to_num", "adjugate"}
 STEPLESS_FUNCTIONS = {"inv", "solve", "lu_solve", "arccosh"}
 STEPLESS_FUNCTIONS |= {"logsumexp", "logsumexp_impl", "logaddexp", "logaddexp2"}

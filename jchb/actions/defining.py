@@ -60,7 +60,7 @@ class Definition:
     name: str | None
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """A user's action and weight, read."""
 
     bare: UserFunction  # the action alone
@@ -137,7 +137,7 @@ def _parts(given: Definition) -> dict[str, UserFunction]:
     return {what: functools.partial(one_number, one, what) for what, one in parts.items()}
 
 
-def _read_terms(parts: dict[str, UserFunction], reader: Reader, has_symmetry: bool) -> _Terms:
+def _read_terms(parts: dict[str, UserFunction], reader: Reader, has_symmetry: bool) -> Terms:
     couplings = reader.couplings
     space = reader.space
     order, placed = reader.reads(parts)
@@ -165,7 +165,7 @@ def _read_terms(parts: dict[str, UserFunction], reader: Reader, has_symmetry: bo
         bare = functools.partial(weights.with_penalty, bare, weights.penalty())
         whole = functools.partial(weights.with_penalty, whole, weights.penalty())
         function = reader.frozen(whole, _ACTION, order, placed)
-    return _Terms(bare, whole, function, order, placed, entire, penalised)
+    return Terms(bare, whole, function, order, placed, entire, penalised)
 
 
 def _default(name: str, reader: Reader, phi: Stencil | Field, _couplings: PyTree) -> Array:
@@ -195,7 +195,7 @@ def _of_field(reader: Reader, functions: Functions | None) -> tuple[Own, ...]:
 
 
 def _observables(
-    given: Definition, reader: Reader, terms: _Terms, of_field: Functions | None, needed: bool
+    given: Definition, reader: Reader, terms: Terms, of_field: Functions | None, needed: bool
 ) -> tuple[Own, ...]:
     """The user's; or the defaults in the same form, where `site_observables` cannot give them."""
     own = () if given.observables is None else own_observables(reader, given.observables)
@@ -275,16 +275,40 @@ def _remade(given: Definition, old: Shape, shape: Shape, couplings: PyTree) -> L
     return define(given, shape, couplings)
 
 
+def name_of(given: Definition, reader: Reader) -> str:
+    unnamed = "local action" if reader.local else "action"
+    return str(given.name or getattr(given.action, "__name__", unnamed))
+
+
+def read_action(given: Definition, shape: ShapeLike, couplings: PyTree) -> tuple[Reader, Terms]:
+    parts = _parts(given)
+    reader = _reader(given, shape, couplings)
+    return reader, _read_terms(parts, reader, given.symmetry is not None)
+
+
+def read_observables(
+    given: Definition,
+    reader: Reader,
+    terms: Terms,
+    of_field: Functions | None,
+    identities: Functions | None,
+) -> tuple[tuple[Own, ...], tuple[Own, ...]]:
+    """The model's observables, and its identities."""
+    singular = bool(terms.function.program(reader.couplings).irregular)
+    needed = bool(identities or reader.space.group_size)
+    own = _observables(given, reader, terms, of_field, needed)
+    return own, _identities(reader, identities, own, singular)
+
+
 def _assembled(
-    given: Definition, reader: Reader, terms: _Terms, own: tuple[Own, ...], zeros: tuple[Own, ...]
+    given: Definition, reader: Reader, terms: Terms, own: tuple[Own, ...], zeros: tuple[Own, ...]
 ) -> LocalModel:
     """The model, before anything is known that needs a model to find out."""
     function = terms.function
     program = function.program(reader.couplings)
     reach = as_count(given.reach, "reach", least=0)
-    unnamed = "local action" if reader.local else "action"
     form = Form(
-        name=str(given.name or getattr(given.action, "__name__", unnamed)),
+        name=name_of(given, reader),
         space=reader.space,
         order=terms.order,
         sites=tuple(wrapped(read, reader.shape) for read in terms.order),
@@ -304,7 +328,7 @@ def _assembled(
     return kind(reader.couplings, reader.shape, function, form)
 
 
-def _partly_turned(model: LocalModel, reader: Reader, terms: _Terms) -> list[LocalModel]:
+def _partly_turned(model: LocalModel, reader: Reader, terms: Terms) -> list[LocalModel]:
     """The model on contours between the real axis and its own."""
     if reader.turn is None:
         return []
@@ -337,17 +361,14 @@ def define(
     identities: Functions | None = None,
 ) -> LocalModel:
     """Read a user's functions, refuse what cannot be sampled, and find what makes it quick."""
-    parts = _parts(given)
-    reader = _reader(given, shape, couplings)
-    terms = _read_terms(parts, reader, given.symmetry is not None)
+    reader, terms = read_action(given, shape, couplings)
     if reader.turn is not None and not terms.entire:
         raise ValueError(
             "the contour of an action with poles, cuts or steps cannot be turned, as it might "
             "cross one. Give a determinant or a measure as weight=, with no logarithm"
         )
-    singular = bool(terms.function.program(reader.couplings).irregular)
-    own = _observables(given, reader, terms, field_observables, needed=bool(identities))
-    plain = _assembled(given, reader, terms, own, _identities(reader, identities, own, singular))
+    own, zeros = read_observables(given, reader, terms, field_observables, identities)
+    plain = _assembled(given, reader, terms, own, zeros)
 
     magnitudes.require_finite(plain)
     model = _with_polynomial(plain)

@@ -14,6 +14,7 @@ from jchb._arrays import as_complex, complex_dtype, in_batches, pytree, standard
 from jchb._types import AnyArray, Index, Number, Offset, PyTree, Real, ShapeLike
 from jchb.actions.defining import Definition, define
 from jchb.actions.formulas import ExactFunction
+from jchb.actions.groups.defining import define as define_on_group
 from jchb.actions.landscape import field_at
 from jchb.actions.model import Model, straightened
 from jchb.actions.residuals import discrete_residuals, residuals_of
@@ -21,7 +22,7 @@ from jchb.actions.singular import SingularModel
 from jchb.actions.sites import Neighbours, flattened, for_sites, from_means
 from jchb.actions.symmetry import DeclaredSymmetry
 from jchb.spaces.base import Function
-from jchb.spaces.naming import Components, Domain
+from jchb.spaces.naming import Components, Domain, as_space
 
 T = TypeVar("T")
 OfField = Callable[[Any, Any], Number]  # of the whole field, and the couplings
@@ -174,4 +175,5 @@ def field_model(
         turn=turn,
         name=name,
     )
-    return define(given, shape, couplings, exact, None, identities)
+    make = define_on_group if as_space(domain, components).group_size else define
+    return make(given, shape, couplings, exact, None, identities)

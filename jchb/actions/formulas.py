@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jchb._arrays import as_complex, known
 from jchb._functions.frozen import Frozen, trace
 from jchb._inputs import as_choice
 from jchb._types import Number, PyTree
+from jchb.actions.interfaces import Solvable
+from jchb.spaces.circle import CIRCLE
 
 ExactFunction = Callable[[Any], Mapping[str, Number]]  # of the couplings
 _WHAT = "the exact function"
@@ -34,6 +36,27 @@ class Formulas:
         ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
         pieces = zip(self.shapes, jnp.split(values, ends[:-1]), strict=True)
         return {name: piece.reshape(shape) for (name, shape), piece in pieces}
+
+
+class WithFormulas(Solvable):
+    """A model that may have been given such formulas."""
+
+    formulas: ClassVar[Formulas | None]
+    couplings: PyTree
+
+    @property
+    def has_formulas(self) -> bool:
+        return self.formulas is not None
+
+    def _known(self) -> dict[str, Array]:
+        return self.formulas(self.couplings) if self.formulas else {}
+
+    def closed_log_z(self, source: Array | None) -> Array | None:
+        found = self._known().get("log_z") if source is None else None
+        return found if found is None else jax.lax.complex(found.real, CIRCLE.wrapped(found.imag))
+
+    def closed_expectations(self) -> dict[str, Array] | None:
+        return {name: value for name, value in self._known().items() if name != "log_z"} or None
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -7,11 +7,13 @@ from jchb._arrays import standard
 from jchb._types import Number, PyTree, Real, ShapeLike
 from jchb.actions.defining import Definition, define
 from jchb.actions.formulas import ExactFunction
+from jchb.actions.groups.defining import define as define_on_group
 from jchb.actions.singular import SingularModel
+from jchb.actions.sites import SiteModel
 from jchb.actions.stencil import Stencil
 from jchb.actions.symmetry import DeclaredSymmetry
 from jchb.actions.terms import LocalModel
-from jchb.spaces.naming import Components, Domain
+from jchb.spaces.naming import Components, Domain, as_space
 
 Term = Callable[[Stencil, Any], Number]  # of the field around a site, and the couplings
 OfField = Callable[[Any, Any], Number]  # of the whole field, and the couplings
@@ -34,7 +36,7 @@ def local_model(
     identities: Mapping[str, OfField] | None = None,
     exact: ExactFunction | None = None,
     name: str | None = None,
-) -> LocalModel:
+) -> SiteModel:
     """The model S = Σ_x action(phi, couplings), where `phi` reads the field around x.
 
     `phi.here` is the value at x, `phi(1, 0)` that at an offset, and `phi.at(array)` an array's
@@ -44,15 +46,16 @@ def local_model(
         action: the term of one site, holomorphic in every continuous variable.
         shape: of the periodic lattice; `()` is a single site.
         couplings: any pytree of numbers. Whatever is to be traced or differentiated belongs here.
-        domain: where a value lives: "line", "circle", "complex", a space from `jchb.spaces`, or a
-            dict of those for named kinds of field.
+        domain: where a value lives: "line", "circle", "complex", a group such as "SU(3)", a space
+            from `jchb.spaces`, or a dict of those for named kinds of field.
         components: makes each value a vector of so many; with named kinds, a dict by name.
         reach: the largest distance, along an axis, between two sites that share a term.
         weight: a holomorphic factor beside each exp(−action), which may have zeros.
         observables: functions like `action`, each a number or an array. Their averages over the
             sites replace the default observables; the residuals stay.
         symmetry: `transform(field, angle)`, which leaves the action as it is, for `jchb.cooled`.
-            For an array of angles, give the pair of the function and their shape.
+            For an array of angles, give the pair of the function and their shape. On a group,
+            jchb finds the symmetry by itself.
         turn: integrate along φ = exp(i·turn)·x, for a weight that only oscillates on the real
             axis. It is one angle, or one for each component, site or variable.
         field_observables: like `observables`, but functions of the whole field and the couplings.
@@ -89,4 +92,5 @@ def local_model(
         turn=turn,
         name=name,
     )
-    return define(given, shape, couplings, exact, field_observables, identities)
+    make = define_on_group if as_space(domain, components).group_size else define
+    return make(given, shape, couplings, exact, field_observables, identities)

@@ -15,8 +15,8 @@ from jchb._functions.frozen import Frozen, Program
 from jchb._functions.signature import signature
 from jchb._types import Index, Json, Number, Offset, PyTree, Shape
 from jchb.actions.expanded import Expanded, Summed
-from jchb.actions.formulas import Formulas
-from jchb.actions.interfaces import NeighbourSums, Polynomial, Solvable, Summable, Written, regular
+from jchb.actions.formulas import Formulas, WithFormulas
+from jchb.actions.interfaces import NeighbourSums, Polynomial, Summable, Written, regular
 from jchb.actions.model import Own, Symmetry
 from jchb.actions.places import behind
 from jchb.actions.residuals import discrete_residuals, residuals_of
@@ -24,7 +24,6 @@ from jchb.actions.sites import FORBIDDEN, Neighbours, SiteModel, origin_of, tota
 from jchb.actions.stencil import wrapped
 from jchb.actions.trials import generic
 from jchb.spaces.base import Space
-from jchb.spaces.circle import CIRCLE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +72,7 @@ class Form:
 
 
 @pytree
-class LocalModel(SiteModel, Written, Polynomial, Summable, Solvable):
+class LocalModel(SiteModel, Written, Polynomial, Summable, WithFormulas):
     """A site is in several terms. Its *role* in one is the offset at which that term reads it."""
 
     function: Frozen = static()
@@ -89,6 +88,7 @@ class LocalModel(SiteModel, Written, Polynomial, Summable, Solvable):
     conditional: ClassVar[str] = forwarded("form")
     pairwise: ClassVar[bool] = forwarded("form")
     weighted: ClassVar[bool] = forwarded("form")
+    formulas: ClassVar[Formulas | None] = forwarded("form")
     may_trap = True
 
     @property
@@ -133,20 +133,6 @@ class LocalModel(SiteModel, Written, Polynomial, Summable, Solvable):
     @property
     def straight(self) -> Self:
         return self.with_form(dataclasses.replace(self.form, turn=b""))
-
-    @property
-    def has_formulas(self) -> bool:
-        return self.form.formulas is not None
-
-    def _known(self) -> dict[str, Array]:
-        return self.form.formulas(self.couplings) if self.form.formulas else {}
-
-    def closed_log_z(self, source: Array | None) -> Array | None:
-        found = self._known().get("log_z") if source is None else None
-        return found if found is None else jax.lax.complex(found.real, CIRCLE.wrapped(found.imag))
-
-    def closed_expectations(self) -> dict[str, Array] | None:
-        return {name: value for name, value in self._known().items() if name != "log_z"} or None
 
     def _stand_in(self, number: int) -> Array:
         """For a site that does not interact with this one and so only adds a constant."""

@@ -22,6 +22,7 @@ from jchb._compiled import jit_with
 from jchb._limits import require_memory
 from jchb._text import warn
 from jchb._types import Number
+from jchb.actions.groups.model import off_groups
 from jchb.actions.interfaces import Monomials, formulas_of
 from jchb.actions.model import Model
 from jchb.actions.sites import SiteModel, checked_model
@@ -32,6 +33,7 @@ from jchb.exact.rules import Factors, Rule, factorise, hides_wells
 from jchb.exact.summing import log_sum, principal
 
 _SOURCE_BYTES = 64  # for each variable, at the least
+_ONLY_FORMULAS = ". jchb.exact has two-dimensional jchb.yang_mills, and what a model gives as exact="
 
 
 def _pulls(model: SiteModel, source: Array, nodes: Array) -> Array:
@@ -163,10 +165,10 @@ def log_z(model: Model, *, source: Number | None = None, nodes: int | None = Non
             gives NaN.
     """
     model = checked_model(model)
-    given = None if source is None else _checked_source(model, source)
+    given = None if source is None else _checked_source(off_groups(model, "a source"), source)
     if (closed := formulas_of(model).closed_log_z(given)) is not None:
         return poison(closed, model.converges())
-    rule = choose_rule(model, nodes)
+    rule = choose_rule(off_groups(model, "quadrature", _ONLY_FORMULAS), nodes)
     if given is not None:
         needed = _SOURCE_BYTES * model.volume * states_of_a_site(model, rule.nodes)
         require_memory(needed, "a source at every site and node", "Use a shorter ring.")
@@ -212,7 +214,7 @@ def expectations(model: Model, *, nodes: int | None = None) -> dict[str, Array]:
     model = checked_model(model)
     if (closed := formulas_of(model).closed_expectations()) is not None:
         return poison(closed, model.converges())
-    rule = choose_rule(model, nodes)
+    rule = choose_rule(off_groups(model, "quadrature", _ONLY_FORMULAS), nodes)
     converged = _converged(model, None, rule)
     found = _expectations(model, rule)
     own = (one.name for one in model.own_observables)

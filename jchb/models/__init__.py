@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jchb._types import Number
 from jchb.actions.model import Model
-from jchb.models import bose_gas, gaussian, oscillator, phi4, su3_spins, thirring, u1_gauge, xy
+from jchb.models import bose_gas, gaussian, heavy_dense, oscillator, phi4, su3_spins, thirring, u1_gauge, xy, yang_mills
 
 
 class Entry(NamedTuple):
@@ -23,4 +23,6 @@ CATALOGUE = {
     "u1-gauge": Entry(u1_gauge.u1_gauge, "6x6", {"beta": 0.3j}),
     "thirring": Entry(thirring.thirring, "16", {"beta": 1.0, "mass": 1.0, "mu": 1.0}),
     "oscillator": Entry(oscillator.oscillator, None, {"steps": oscillator.STEPS}),
+    "yang-mills": Entry(yang_mills.yang_mills, "4^4", {"beta": 5.9}),
+    "heavy-dense": Entry(heavy_dense.heavy_dense, "4^4", {"beta": 5.9, "kappa": 0.12, "mu": 1.0}),
 }

@@ -56,9 +56,12 @@ def describe_model(model: SiteModel) -> ModelSetup:
 
 def signatures(model: SiteModel, extras: Named) -> Signatures:
     couplings = generic(model.couplings)
+    users = dict(users_observables(model, extras))
+    if model.space.group_size:  # a whole lattice of matrices would take long, and tell no more
+        users |= {one.name: one.term for one in model.own_observables if one.term}
     return Signatures(
         model=model.signature if isinstance(model, Written) else None,
-        observables={name: signature(f, couplings) for name, f in users_observables(model, extras)},
+        observables={name: signature(f, couplings) for name, f in users.items()},
     )
 
 

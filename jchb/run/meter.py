@@ -22,7 +22,7 @@ from jchb.analysis.record import Record
 from jchb.run.census import Census
 from jchb.run.groups import by_groups
 from jchb.run.observables import Observables, frozen_observables
-from jchb.run.watch import Watch, watch_for
+from jchb.run.watch import GroupWatch, Watch, watch_for
 from jchb.samplers.base import FullSampler, Info, Named, Stepper
 from jchb.samplers.checks import DRAWN
 from jchb.samplers.schedules import neighbour_table
@@ -57,7 +57,7 @@ def only_measured(name: str) -> ValueError:
 @pytree
 class Meter:
     table: Array
-    watch: Watch | None = None
+    watch: Watch | GroupWatch | None = None
     extras: Named = static(default=())
     derivatives: int = static(default=0)
     # Derivatives are in the variable `label`, with which the couplings `wrt` change at `rates`.
@@ -96,7 +96,7 @@ class Meter:
             values = by_groups(model, seen.field, self.table, self.kept_sites)
         if self.residual_gain is not None:
             values |= {name: values[name] * self.residual_gain for name in model.residuals}
-        if self.watch is not None and self.watch.integrates_action:
+        if isinstance(self.watch, Watch) and self.watch.integrates_action:
             assert isinstance(model, SingularModel) and seen.chance is not None
             where = (seen.field, self.table, self.watch.profile)
             values["action"] = model.action_on_axis(*where, seen.chance, self.kept_sites)

@@ -18,6 +18,7 @@ from jchb.analysis.setup import GivenStart
 from jchb.samplers.base import FullSampler, HasField
 
 _DIGITS = 12  # of a digest
+_ROUGHLY = 1e-3  # a determinant this near 1 is mended, as after a file with few digits
 
 
 def chains_of(start: Start, model: Model) -> int | None:
@@ -60,6 +61,17 @@ def _for_each_chain(given: object, what: str, one: Shape, chains: int) -> np.nda
     return np.broadcast_to(array, each)
 
 
+def _require_group_elements(matrices: np.ndarray) -> None:
+    """All zeros pass: they stand for a chain that has run away, in a run that is resumed."""
+    determinants = np.linalg.det(matrices)
+    slack = _ROUGHLY * np.linalg.norm(matrices, axis=-1).prod(axis=-1)
+    if (wrong := (abs(determinants - 1) > slack) & matrices.any(axis=(1, 2))).any():
+        raise ValueError(
+            "start must hold group elements, and one of its matrices has the determinant "
+            f"{determinants[wrong][0]:.3g}. jchb.spaces.haar draws some"
+        )
+
+
 def checked_fields(effort: Effort, model: Model) -> np.ndarray:
     """A packed field for each chain."""
     if is_traced(effort.fields):
@@ -69,7 +81,10 @@ def checked_fields(effort: Effort, model: Model) -> np.ndarray:
         return _for_each_chain(given, what, model.shape + value_shape, effort.chains)
 
     fields = model.space.checked(effort.fields, "start", checked)
-    return np.asarray(model.space.coordinates(fields), complex_dtype())
+    found = np.asarray(model.space.coordinates(fields), complex_dtype())
+    if size := model.space.group_size:
+        _require_group_elements(found.reshape(-1, size, size))
+    return found
 
 
 def own_start(stored: Record) -> Field:
@@ -92,6 +107,8 @@ def described(effort: Effort, stored: Record | None = None) -> str | GivenStart:
 def state_at(sampler: FullSampler, key: Array, field: Array) -> HasField:
     """At a packed field. A sampler that stays on the real axis takes the real part."""
     model = sampler.model
+    if model.space.group_size:  # there the sampler finds the real part itself
+        return sampler.init_at(key, model.space.value(field))
     straight = straightened(model, field)
     height = jnp.zeros_like(straight.imag) if sampler.traits.on_real_axis else straight.imag
     field = turned(model, jax.lax.complex(model.space.wrapped(straight.real), height))

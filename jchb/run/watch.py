@@ -11,6 +11,8 @@ from jchb._arrays import pytree, static
 from jchb._functions import singular
 from jchb._functions.holomorphy import spoilers
 from jchb._functions.survey import SINGULAR
+from jchb.actions.groups import zeros
+from jchb.actions.groups.model import GroupModel
 from jchb.actions.places import is_costly
 from jchb.actions.profile import Profile, sparing_profile
 from jchb.actions.removable import cancels_poles
@@ -74,6 +76,24 @@ class Watch:
         return counters, checks
 
 
+@pytree
+class GroupWatch:
+    """On a group the samplers look for the zeros of the weight, and this watches the observables."""
+
+    observables: Named = static()
+    integrates_action = False
+
+    def added_to(self, info: Info, model: SiteModel, seen: Snapshot, table: Array) -> Info:
+        assert isinstance(model, GroupModel)
+        local = {one.name: (one.term, one.order) for one in model.own_observables if one.term}
+        counters = {}
+        for name, function in self.observables:
+            term, order = local.get(name, (function, None))
+            met = zeros.encounter(model, term, order, seen.field, seen.chance)
+            counters[counter_of(name)] = met.pole | met.cut
+        return info._replace(counters=info.counters | counters)
+
+
 def _harmless(sampler: FullSampler) -> bool:
     """A sampler that gives each field the model's own weight needs only weight × f to be entire."""
     return sampler.model.weighted and sampler.traits.weighs_fields
@@ -89,7 +109,7 @@ def _singular(sampler: FullSampler, extras: Named) -> Named:
     return found
 
 
-def watch_for(sampler: FullSampler, extras: Named) -> Watch | None:
+def watch_for(sampler: FullSampler, extras: Named) -> Watch | GroupWatch | None:
     """None if the action and the observables are entire."""
     model = sampler.model
     traits = sampler.traits
@@ -97,6 +117,8 @@ def watch_for(sampler: FullSampler, extras: Named) -> Watch | None:
     action = if_singular(model)
     if not (action or observables):
         return None
+    if isinstance(model, GroupModel):
+        return GroupWatch(observables)
     # A conditional average has poles where its norm vanishes, which only some samplers allow for.
     conditionals = not model.offsets or traits.draws_conditionals
     integrates = action and action.singular_on_site and conditionals and not traits.on_real_axis
@@ -111,7 +133,7 @@ def watch_for(sampler: FullSampler, extras: Named) -> Watch | None:
 
 
 def describe_singular(
-    sampler: FullSampler, extras: Named, watch: Watch | None, wrt: Iterable[str]
+    sampler: FullSampler, extras: Named, watch: Watch | GroupWatch | None, wrt: Iterable[str]
 ) -> Singularities | None:
     model = sampler.model
     action = if_singular(model)

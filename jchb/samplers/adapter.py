@@ -20,6 +20,7 @@ from jchb._loops import wanted
 from jchb._random import child_key, key_words
 from jchb._text import brief
 from jchb._types import Field, Json, PyTree
+from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.samplers.base import Info, require_continuous, sweep_method
@@ -266,7 +267,7 @@ def from_blackjax(
         TypeError: if `algorithm` cannot be called.
         ValueError: for discrete variables, or if the algorithm refuses its parameters.
     """
-    model = checked_model(model)
+    model = off_groups(model, "an algorithm of BlackJAX", ". Use jchb.hmc")
     require_continuous(model, "BlackJAX")
     if not callable(algorithm):
         raise TypeError(f"algorithm must be one like blackjax.nuts, not {brief(algorithm)}")

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from jchb._types import Json, Shape
 from jchb.samplers.checks import Check, Finding, Run
 from jchb.samplers.composing.checks import MOVES, ON_MODULUS, by_name
+from jchb.samplers.groups.checks import GROUP_REWEIGHTING, GROUP_STEP, SUBGROUPS, UNITARITY
 from jchb.samplers.heat_bath.checks import (
     ATOMS,
     COMB,
@@ -53,6 +54,10 @@ CHECKS = (
     MOVES,
     ON_MODULUS,
     ROUND_TRIPS,
+    GROUP_REWEIGHTING,
+    UNITARITY,
+    SUBGROUPS,
+    GROUP_STEP,
 )
 
 
@@ -119,6 +124,7 @@ def recognised(counters: Mapping[str, Shape], checks: Mapping[str, Shape], path:
         REWEIGHTING: "modulus" in scalars and OVERSHOOT not in counters,
         INTEGRATED: "modulus" in scalars and OVERSHOOT in counters,
         COOLING: "cooled" in scalars,
+        **{one: counters.keys() >= set(one.counters) for one in (UNITARITY, SUBGROUPS, GROUP_STEP)},
     }
     exact = marks[COMB] or marks[REWEIGHTING]
     return Traits(

@@ -119,6 +119,11 @@ class Space:
         return None
 
     @property
+    def group_size(self) -> int:
+        """N, if every value is made of elements of SU(N); else 0."""
+        return 0
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Those of the kinds of field, if a value is a dict."""
         return ()
@@ -141,6 +146,10 @@ class Space:
     def distance(self, x: AnyArray) -> AnyArray:
         """Of each coordinate from the real manifold."""
         return jnp.abs(x.imag) if isinstance(x, Array) else np.abs(x.imag)
+
+    def admitted(self, x: np.ndarray) -> np.ndarray:
+        """Arbitrary complex coordinates, changed so that a complex sampler could reach them."""
+        return x
 
     @functools.cached_property
     def blocks(self) -> tuple[Block, ...]:

@@ -50,12 +50,16 @@ def _named(domain: Mapping[str, object], components: object) -> Space:
     for name in counts:
         if name not in domain:
             raise ValueError(f"components has an {unknown_name('kind of field', name, domain)}")
-    return Named(
-        tuple(
-            (name, _single(part, counts.get(name), f"domain of {name!r}"))
-            for name, part in domain.items()
-        )
+    kinds = tuple(
+        (name, _single(part, counts.get(name), f"domain of {name!r}"))
+        for name, part in domain.items()
     )
+    if len({part.group_size for _, part in kinds}) > 1:
+        raise ValueError(
+            "a field on SU(N) can only be joined with others on the same group, and the domain is "
+            f"{Named(kinds).name}"
+        )
+    return Named(kinds)
 
 
 def as_space(domain: Domain, components: Components = None) -> Space:

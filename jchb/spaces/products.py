@@ -51,6 +51,16 @@ class Repeated(Space):
         each = self.base.times_i
         return None if each is None else np.kron(np.eye(self.components), each)
 
+    @property
+    def group_size(self) -> int:
+        return self.base.group_size
+
+    def distance(self, x: AnyArray) -> AnyArray:
+        return self.base.distance(x)
+
+    def admitted(self, x: np.ndarray) -> np.ndarray:
+        return self.base.admitted(x)
+
     def value(self, x: AnyArray) -> Field:
         each = self.base.value(x.reshape(*x.shape[:-1], self.components, *self.base.shape))
         assert not isinstance(each, dict)
@@ -98,6 +108,17 @@ class Named(Space):
     @property
     def log_measure(self) -> float:
         return sum(part.log_measure for _, part in self.kinds)
+
+    @property
+    def group_size(self) -> int:
+        """One kind is on a group only if all are, on the same; so the first speaks for them."""
+        return self.kinds[0][1].group_size
+
+    def distance(self, x: AnyArray) -> AnyArray:
+        return self.kinds[0][1].distance(x)
+
+    def admitted(self, x: np.ndarray) -> np.ndarray:
+        return self.kinds[0][1].admitted(x)
 
     def value(self, x: AnyArray) -> Field:
         found = {}

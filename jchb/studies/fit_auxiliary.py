@@ -11,6 +11,7 @@ from jchb._arrays import standard, without_mesh
 from jchb._inputs import as_choice, as_count
 from jchb._limits import MOST_STEPS, require_memory
 from jchb._types import PyTree
+from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
 from jchb.actions.sites import checked_model
 from jchb.run.devices import Devices
@@ -58,7 +59,7 @@ def fit_auxiliary(
     """
     import optax  # slow to import, and only fits need it
 
-    model = checked_model(model)
+    model = off_groups(model, "an auxiliary action")
     sampler = reweighting(model)
     chains = 50
     as_choice("observable", observable, default_names(model))

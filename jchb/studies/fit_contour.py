@@ -21,6 +21,7 @@ from jchb._limits import MOST_STEPS, require_memory
 from jchb._random import chain_words, key_words, threefry
 from jchb._text import warn
 from jchb._types import PyTree
+from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
 from jchb.actions.sites import checked_model
 from jchb.run import signals
@@ -150,7 +151,7 @@ def fit_contour(
             integral.
     """
     words = key_words(key)
-    model = checked_model(model)
+    model = off_groups(model, "a contour")
     require_continuous(model, "a contour")
     steps = as_count(steps, "steps", most=MOST_STEPS)
     chains = as_count(chains, "chains")

@@ -51,6 +51,7 @@ from jchb.samplers.composing.checks import (
     prefix_of,
     prefixed,
 )
+from jchb.samplers.groups.checks import GROUP_REWEIGHTING
 from jchb.samplers.modulus import Modulus
 from jchb.samplers.reweighting.checks import MODULUS, REWEIGHTING
 from jchb.samplers.traits import Density, Traits, combined
@@ -89,7 +90,7 @@ class Cycle(FullSampler):
             checks = part.traits.checks
             if records.prefix:
                 checks = tuple(
-                    one if one == REWEIGHTING else PartCheck(number, one) for one in checks
+                    one if one in (REWEIGHTING, GROUP_REWEIGHTING) else PartCheck(number, one) for one in checks
                 )
             each.append(dataclasses.replace(part.traits, checks=checks))
         traits = combined(each)

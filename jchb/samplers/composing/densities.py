@@ -8,6 +8,8 @@ from jax import Array
 from jchb._arrays import known, on_host, real_dtype
 from jchb._functions.dependence import depends
 from jchb._types import PyTree, Truth
+from jchb.actions.groups import probing
+from jchb.actions.groups.model import GroupModel
 from jchb.actions.model import packed, straightened
 from jchb.actions.profile import site_profile
 from jchb.actions.sites import SiteModel
@@ -21,6 +23,8 @@ _ASTRAY = 1e-3  # from the contour, or of a phase from the unit circle: far beyo
 
 def is_positive(model: SiteModel) -> bool:
     """Whether the weight is its own modulus, so that a complex sampler draws from that too."""
+    if isinstance(model, GroupModel):
+        return probing.is_real(model)
     if model.space.continuous:
         return is_real(model, site_profile(model))
     straight = concrete(model).straight

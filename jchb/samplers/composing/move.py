@@ -7,13 +7,16 @@ from jax import Array
 from jchb._arrays import pytree, standard, static
 from jchb._random import child_key, key_words, threefry, uniform
 from jchb._types import Json
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.samplers.base import Info, sweep_method
 from jchb.samplers.composing.checks import FLUX, MOVED, MOVES, OUTSIDE
 from jchb.samplers.composing.proposals import Proposal, Propose, checked_proposal
+from jchb.samplers.groups.metropolis import GroupMove
 from jchb.samplers.on_contour import ContourSampler, Ground, Positioned, ground_for
 from jchb.samplers.reweighting.contour import Contour
+from jchb.samplers.schedules import neighbour_table
 from jchb.samplers.traits import Traits
 
 
@@ -56,7 +59,7 @@ class Move(ContourSampler):
 
 
 @standard()
-def move(model: Model, propose: Propose, *, contour: Contour | None = None) -> Move:
+def move(model: Model, propose: Propose, *, contour: Contour | None = None) -> Move | GroupMove:
     """Metropolis on exp(−Re S) with a proposal of your own, and the phase as `info.weight`.
 
     One flip or winding rarely reaches every field, so run it in a `jchb.cycle` with a sampler that
@@ -79,4 +82,6 @@ def move(model: Model, propose: Propose, *, contour: Contour | None = None) -> M
     """
     model = checked_model(model)
     proposal = checked_proposal(propose, model)
-    return Move(model, ground_for(model, contour), proposal)
+    if isinstance(model, GroupModel) and contour is None:
+        return GroupMove(model, neighbour_table(model), proposal)
+    return Move(model, ground_for(off_groups(model, "a contour"), contour), proposal)

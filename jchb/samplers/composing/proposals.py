@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import as_complex, by_precision, is_traced, real_dtype, standard, without_mesh
+from jchb._arrays import as_complex, by_precision, complex_dtype, is_traced, real_dtype, standard, without_mesh
 from jchb._functions.digest import digest
 from jchb._functions.frozen import trace
 from jchb._text import brief
 from jchb._types import Field, Shape
+from jchb.actions.groups.probing import random_elements
 from jchb.actions.model import Model, straightened, turned
 from jchb.actions.trials import concrete, probe_field, variants
 
@@ -50,6 +51,9 @@ def _proposed(function: Propose, model: Model, key: Array, position: Array) -> t
     new = straightened(model, as_complex(model.space.coordinates(field)))
     slack = by_precision(1e-9, 1e-4) * (1 + abs(new).max())
     inside = jnp.all(jnp.isfinite(new) & (model.space.distance(new) <= slack))
+    if size := model.space.group_size:
+        inside &= jnp.all(abs(jnp.linalg.det(new.reshape(-1, size, size)) - 1) <= slack)
+        return jnp.where(inside, new, position), inside
     return jnp.where(inside, model.space.wrapped(new.real), position), inside
 
 
@@ -66,6 +70,10 @@ class Proposal:
 
 
 def _trial_position(model: Model) -> np.ndarray:
+    if size := model.space.group_size:
+        count = model.volume * model.space.width // size**2
+        elements = random_elements(np.random.default_rng(0), size, count)
+        return elements.reshape(model.packed_shape).astype(complex_dtype())
     return variants(model.space, probe_field(model).real)[0].astype(real_dtype())
 
 
@@ -126,7 +134,7 @@ def checked_proposal(function: Propose, model: Model) -> Proposal:
 
         _require_reversible(model, draws, start)
         points = model.space.embedded(draws(start).reshape(count, model.volume, -1))
-    points = points.reshape(count, -1).astype(float)
+    points = points.real.reshape(count, -1).astype(float)
     uneven = 2 + np.cos(np.arange(points.shape[1]))
     moments = (np.mean(uneven * (2 + np.tanh(points)) ** n) for n in (1, 2))
     return Proposal(function, digest(jaxpr), tuple(float(f"{one:.6g}") for one in moments))

@@ -13,6 +13,7 @@ from jax import Array
 from jchb._arrays import pytree, real_dtype, standard, static
 from jchb._text import warn
 from jchb._types import Json, Number, Real
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model, packed
 from jchb.actions.profile import Profile, profile, pushes, setup, site_profile
 from jchb.actions.sites import SiteModel, checked_model
@@ -27,6 +28,8 @@ from jchb.samplers.base import (
     require_continuous,
     sweep_method,
 )
+from jchb.samplers.groups import making as on_group
+from jchb.samplers.groups.base import GroupSampler
 from jchb.samplers.heat_bath.alias import Memo
 from jchb.samplers.heat_bath.blocks import block_models, for_each_block
 from jchb.samplers.heat_bath.cache import cached, once
@@ -121,7 +124,7 @@ class HeatBath(FieldSampler):
                 return earlier.continuing(settings, traits)
             change = "with complex atoms for a real action"
         elif "tether" in now and "tether" not in settings:
-            earlier = heat_bath(self.model, update=table())
+            earlier = _on_sites(self.model, table(), None, None)
             change = "without a tether"
         elif settings.get("path") == FFT != now["path"] and "tether" not in settings:
             earlier = self._with_update(for_each_block(self.model, lambda m: fft().bind(m, cached)))
@@ -230,20 +233,29 @@ def heat_bath(
     *,
     update: Recipe | SiteUpdate | None = None,
     schedule: Schedule | None = None,
+    tether: Real | None = None,
+    cooling: int | None = None,
     progress: bool | None = None,
-) -> HeatBath:
+) -> HeatBath | GroupSampler:
     """The complex heat bath: redraw each site from a positive representation of its conditional.
 
     A real action stays on the real axis, with an exact update. For any other the default update is
     the fastest that the model allows, and each kind of variable has its own. A table is built once
     for each potential, and cached in `$JCHB_CACHE_DIR`, or else `~/.cache/jchb`.
 
+    On SU(N) it redraws each link in its SU(2) subgroups, under a tether, and cools.
+
     Args:
-        model: with continuous variables.
+        model: with continuous variables. On a group, a complex action must be linear in each link
+            and its inverse, apart from the logarithms of such factors.
         update: a site update from `jchb.samplers`, or your own.
         schedule: the order of the sites, from `jchb.samplers`. By default it is coloured, and
             lazier the stronger the imaginary coupling. Where that no longer suffices, and if no
             update is given either, a table gets a tether instead.
+        tether: on a group, the strength k of the tether exp(k·tr ξ/2), from 7 up. A stronger one
+            makes shorter moves, and a sweep then has more passes.
+        cooling: on a group, the passes of cooling after each pass of updates; 0 for none. By
+            default 3, if the action has a symmetry.
         progress: of the building of a table, as for `sample`.
 
     Returns:
@@ -254,6 +266,23 @@ def heat_bath(
         TypeError: if a table is asked for, and a coupling of its potential is traced.
     """
     model = checked_model(model)
+    if isinstance(model, GroupModel) and update is None and schedule is None:
+        return on_group.heat_bath(model, tether, cooling)
+    model = off_groups(model, "a choice of the update or of the schedule")
+    if tether is not None or cooling is not None:
+        raise ValueError(
+            "tether= and cooling= are for a model on a group. For this one, use "
+            "update=jchb.samplers.tether(...) and jchb.cooled"
+        )
+    return _on_sites(model, update, schedule, progress)
+
+
+def _on_sites(
+    model: SiteModel,
+    update: Recipe | SiteUpdate | None,
+    schedule: Schedule | None,
+    progress: bool | None,
+) -> HeatBath:
     require_continuous(model, "the complex heat bath")
     recipe = None if update is None else as_recipe(update)
     if recipe:

@@ -57,11 +57,11 @@ class Tuning(NamedTuple):
     sweeps: Array  # of tuning so far
 
 
-def first_tuning(scale: Array) -> Tuning:
+def first_tuning(scale: Array, variables: int) -> Tuning:
     """The error in the energy grows as step²·√N, for N variables."""
     step, ceiling, zero = (
         jnp.asarray(one, real_dtype())
-        for one in (min(_LONGEST_STEP, scale.size**-0.25), _LONGEST_STEP, 0)
+        for one in (min(_LONGEST_STEP, variables**-0.25), _LONGEST_STEP, 0)
     )
     log_mass = -2 * jnp.log(scale)
     return Tuning(step, ceiling, log_mass, log_mass, jnp.zeros((), bool), zero)
@@ -120,6 +120,12 @@ def _leapfrog(
     return while_in_blocks(lambda now: now.number <= count, leap, start)
 
 
+def jittered(tuning: Tuning, length: Real, chance: Array) -> tuple[Array, Array]:
+    """The step of one trajectory, given a uniform number; and how many it takes."""
+    count = jnp.clip(jnp.ceil(length / tuning.step), 1, MOST_STEPS).astype(jnp.int32)
+    return jnp.minimum(tuning.step, length) * (1 + _JITTER * (2 * chance - 1)), count
+
+
 def trajectory(
     words: Array, potential: Potential, position: Array, tuning: Tuning, widest: Array, length: Real
 ) -> Trajectory:
@@ -136,8 +142,7 @@ def trajectory(
     variables = jax.lax.iota(jnp.uint32, position.size).reshape(position.shape)
     momentum = normal(threefry(words, 0, variables)[0])
     jitter, chance = map(uniform, threefry(words, 1, 0))
-    count = jnp.clip(jnp.ceil(length / tuning.step), 1, MOST_STEPS).astype(jnp.int32)
-    step = jnp.minimum(tuning.step, length) * (1 + _JITTER * (2 * jitter - 1))
+    step, count = jittered(tuning, length, jitter)
     end = _leapfrog(potential, position, momentum, scale, step, count)
 
     proposal = potential.wrapped(end.position)

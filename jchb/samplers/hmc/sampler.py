@@ -12,10 +12,13 @@ from jchb._compiled import jit
 from jchb._inputs import as_positive
 from jchb._random import key_words
 from jchb._types import Field, Json
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model
 from jchb.actions.profile import Profile
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.samplers.base import Info, require_continuous, sweep_method
+from jchb.samplers.groups import making as on_group
+from jchb.samplers.groups.hmc import GroupHmc
 from jchb.samplers.hmc import dynamics
 from jchb.samplers.hmc.checks import ACCEPTANCE, DIVERGENCES, STIFF, TRAJECTORIES
 from jchb.samplers.hmc.dynamics import Tuning
@@ -89,7 +92,7 @@ class Hmc(ContourSampler):
         return self.traits_with(TRAJECTORIES)
 
     def first_state(self, key: Array, field: Field, position: Array) -> HmcState:
-        tuning = dynamics.first_tuning(self.first_scale)
+        tuning = dynamics.first_tuning(self.first_scale, self.first_scale.size)
         return HmcState(field, position, self._with_fixed_step(tuning))
 
     def _with_fixed_step(self, tuning: Tuning) -> Tuning:
@@ -138,7 +141,7 @@ def hmc(
     *,
     length: float = dynamics.LENGTH,
     step: float | None = None,
-) -> Hmc:
+) -> Hmc | GroupHmc:
     """Hybrid Monte Carlo on exp(−Re S), with the phase as `info.weight`. A sweep is a trajectory.
 
     It moves all variables at once, for one force a step, so it suits an action that is not local.
@@ -146,7 +149,7 @@ def hmc(
     loop of your own, call `sampler.adapt(state, info)` after each sweep of yours.
 
     Args:
-        model: with continuous variables.
+        model: with continuous variables, or on a group.
         contour: sample on this one, from `jchb.fit_contour` or `jchb.contour`.
         length: of a trajectory, in units where one site oscillates with a period of 2π. Each is
             drawn between a half of this and one and a half. Slow, long waves gain from more.
@@ -169,6 +172,8 @@ def hmc(
                 f"a trajectory would take {length / step:.3g} steps, and the limit is "
                 f"{dynamics.MOST_STEPS}: use a larger step or a shorter length"
             )
-    ground = ground_for(model, contour)
+    if isinstance(model, GroupModel) and contour is None:
+        return on_group.hmc(model, length, step)
+    ground = ground_for(off_groups(model, "a contour"), contour)
     scale = first_scales(RealAction(Modulus(model, ground.path), ground.table), ground.profile)
     return Hmc(model, ground, scale, length, step)

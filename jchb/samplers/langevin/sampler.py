@@ -8,11 +8,14 @@ from jchb._arrays import is_traced, known, real_dtype, standard
 from jchb._inputs import as_choice, as_positive
 from jchb._limits import MOST_STEPS
 from jchb._types import Number, Real
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model
 from jchb.actions.places import is_costly
 from jchb.actions.profile import sparing_profile
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.samplers.base import require_continuous
+from jchb.samplers.groups import making as on_group
+from jchb.samplers.groups.langevin import GroupLangevin
 from jchb.samplers.kernels import making
 from jchb.samplers.langevin import with_kernel
 from jchb.samplers.langevin.process import ORDER, Langevin
@@ -104,14 +107,15 @@ def langevin(
     step: Real | None = None,
     span: Real | None = None,
     kernel: str | Number | None = None,
-) -> Langevin:
+    cooling: int | None = None,
+) -> Langevin | GroupLangevin:
     """Complex Langevin, dz = −K·∂S·dt + √2·H·dW with K = H·Hᵀ, and the drift from autodiff.
 
     A chain that stops being finite, or needs a thousand times its nominal number of steps or two
     million, has run away: its field is NaN from then on, and the other chains go on.
 
     Args:
-        model: with continuous variables.
+        model: with continuous variables, or on a group.
         scheme: "second-order" is that of Leimkuhler and Matthews: one drift a step, and a bias of
             order step². "euler" is the paper's: Δt and the drift's move |Δφ| both stay below
             `step`.
@@ -119,12 +123,15 @@ def langevin(
             kernel it follows the part of the action that is not Gaussian. It shrinks while the
             drift is unusually large.
         span: the Langevin time of one sweep. Measuring at equal spans weights each step by its
-            length. By default it is 0.2, and with a kernel the time in which the field relaxes.
+            length. By default it is 0.2, on a group 0.5, and with a kernel the time in which the
+            field relaxes.
         kernel: the constant K, for variables on the line; None stands for 1. "auto" is the
             covariance of the action's self-consistent Gaussian. Your own is a symmetric matrix on
             the flattened real variables, or is given in Fourier space, in the order of
             `numpy.fft.fftn`: with the lattice's shape, or with two more axes for a site's
             variables.
+        cooling: on a group, the passes of cooling after each step; 0 for none. By default 1, if the
+            action has a symmetry.
 
     Returns:
         A sampler. Its `step` also takes a state that holds only a field.
@@ -137,6 +144,13 @@ def langevin(
     model = checked_model(model)
     require_continuous(model, "complex Langevin")
     times = _time(step, "step"), _time(span, "span")
+    if isinstance(model, GroupModel) and kernel is None and scheme != "euler":
+        sampler = on_group.langevin(model, *times, cooling)
+        _require_short_sweeps(sampler.step_size, sampler.span, None)
+        return sampler
+    model = off_groups(model, "Langevin with a kernel or with Euler's scheme")
+    if cooling is not None:
+        raise ValueError("cooling= is for a model on a group. For this one, use jchb.cooled")
     if kernel is None:
         return _plain(model, scheme, *times)
     if scheme == "euler":

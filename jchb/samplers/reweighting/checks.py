@@ -55,12 +55,16 @@ class ReweightingCheck(Check):
     def summary(self, fractions: Fractions) -> dict[str, Real]:
         return {"mean_modulus": fractions[MODULUS]}
 
-    def phase_advice(self, run: Run, least: float) -> str:
+    def remedies(self, run: Run) -> list[str]:
         remedies = []
         if "I2" in run.residuals and "integrated" not in run.settings:
             remedies.append("integrate=True")
         if "contour" not in run.settings and run.continuous:
             remedies.append("a contour from jchb.fit_contour")
+        return remedies
+
+    def phase_advice(self, run: Run, least: float) -> str:
+        remedies = self.remedies(run)
         advice = f" Reweighting may reach further with {' or '.join(remedies)}." if remedies else ""
         rate = phase_rate(run)
         if not (rate > 0 and 0 < least < 1):

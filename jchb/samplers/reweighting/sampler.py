@@ -12,6 +12,7 @@ from jchb._inputs import as_count, as_positive
 from jchb._limits import MOST_NODES, require_memory
 from jchb._random import uniform
 from jchb._types import Index, Json, PyTree, Real
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model, packed
 from jchb.actions.profile import Profile, profile
 from jchb.actions.sites import Neighbours, SiteModel, checked_model, restricted
@@ -19,6 +20,8 @@ from jchb.samplers.base import HasField, Info, State, require_continuous, sweep_
 from jchb.samplers.gathers import Gathers
 from jchb.samplers.modulus import Modulus
 from jchb.samplers.redraw import Redraw
+from jchb.samplers.groups import making as on_group
+from jchb.samplers.groups.base import GroupSampler
 from jchb.samplers.reweighting.checks import MODULUS, REWEIGHTING
 from jchb.samplers.reweighting.contour import Contour, frozen, residual_gain
 from jchb.samplers.reweighting.division import divide
@@ -195,8 +198,11 @@ def reweighting(
     integrate: bool = False,
     contour: Contour | None = None,
     nodes: int | None = None,
-) -> Reweighting | Improved:
+) -> Reweighting | Improved | GroupSampler:
     """Metropolis on exp(−Re S), with the phase as `info.weight`: ⟨A⟩ = ⟨wA⟩/⟨w⟩.
+
+    On a group, an action that is linear in each link gets a real heat bath with overrelaxation,
+    unless `reach` is given. The other arguments are not for groups.
 
     Args:
         model: with variables of any kind, discrete ones too.
@@ -218,6 +224,10 @@ def reweighting(
             discrete variables; or if sites are to be integrated in a `field_model`.
     """
     model = checked_model(model)
+    remedies = auxiliary, contour, nodes
+    if isinstance(model, GroupModel) and not integrate and all(one is None for one in remedies):
+        return on_group.reweighting(model, reach)
+    model = off_groups(model, "reweighting with a contour, integrated sites or an auxiliary action")
     _require_remedies_fit(model, integrate, contour, nodes)
     nodes = None if nodes is None else as_count(nodes, "nodes", 4, MOST_NODES)
     improved = integrate or contour is not None

@@ -17,6 +17,7 @@ from jchb._inputs import as_count
 from jchb._limits import MOST_REPLICAS, require_memory
 from jchb._random import child_key, key_words
 from jchb._types import Field, Json, Number, PyTree, Real
+from jchb.actions.groups.model import off_groups
 from jchb.actions.profile import Profile, profile
 from jchb.actions.sites import SiteModel
 from jchb.samplers.adopted import Adopted, checked_sampler
@@ -270,7 +271,7 @@ def tempering(sampler: Sampler, *, replicas: int | None = None) -> Tempering:
         ValueError: if the sampler leaves its contour, or there are fewer than three replicas.
     """
     inner = checked_sampler(sampler)
-    model = inner.model
+    model = off_groups(inner.model, "tempering", ". A flip of the centre can be a jchb.move")
     count = _usual_replicas(model)
     if replicas is not None:
         count = as_count(replicas, "replicas", 3, MOST_REPLICAS)

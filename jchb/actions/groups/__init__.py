@@ -1,0 +1,1 @@
+"""Models whose variables are elements of SU(N)."""

@@ -1,0 +1,43 @@
+"""The symmetries that jchb looks for in an action on a group, in order to cool along them."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jchb._types import Offset, Shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Invariance:
+    """U_c(x) → g(x)·U_c(x)·h(x + ends[c])⁻¹, with no factor on the right where that is None."""
+
+    name: str
+    ends: tuple[Offset | None, ...]
+    local: bool = True  # False if g and h are the same at all sites
+    two_sided: bool = False  # False if h is g
+
+    def applied(self, field: np.ndarray, g: np.ndarray, h: np.ndarray) -> np.ndarray:
+        """On the host. The field is (*shape, components, N, N), and g and h are (*shape, N, N)."""
+        axes = tuple(range(g.ndim - 2))
+        if not self.local:
+            g, h = (np.broadcast_to(one[(0,) * len(axes)], one.shape) for one in (g, h))
+        back = np.linalg.inv(h if self.two_sided else g)
+        moved = g[..., None, :, :] @ field
+        for component, end in enumerate(self.ends):
+            if end is not None:
+                moved[..., component, :, :] @= np.roll(back, [-step for step in end], axes)
+        return moved
+
+
+def candidates(shape: Shape, components: int) -> Iterator[Invariance]:
+    """The largest first. After a link for each axis, a site may have matter fields."""
+    origin = (0,) * len(shape)
+    if 0 < len(shape) <= components:
+        links = tuple(map(tuple, np.eye(len(shape), dtype=int).tolist()))
+        for matter in (None, origin):
+            yield Invariance("gauge", links + (matter,) * (components - len(shape)))
+    at_sites = (origin,) * components
+    yield Invariance("conjugation", at_sites)
+    yield Invariance("chiral", at_sites, local=False, two_sided=True)
+    yield Invariance("global conjugation", at_sites, local=False)

@@ -1,0 +1,160 @@
+"""Loops of SU(N) links, for the actions and the observables of gauge theories.
+
+Each function takes `links` in either of two forms:
+
+- the `phi` of a local function, and then gives its value for the site x;
+- a whole field of the shape (*lattice, d, N, N), and then gives the average over the sites.
+
+Component μ of the site x is the link from x to x + μ̂. All of them are holomorphic.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import standard
+from jchb._inputs import as_count
+from jchb._text import brief
+from jchb._types import AnyArray, Offset, Shape
+from jchb.actions.stencil import Stencil, wrapped
+from jchb.spaces.unitary import inverse
+
+__all__ = ["plaquette", "polyakov_loop", "transporter", "wilson_loop"]
+
+Links = Stencil | AnyArray
+Path = Sequence[tuple[int, int]]
+
+
+def _lattice(links: Links) -> Shape:
+    value = links.here if isinstance(links, Stencil) else links
+    if isinstance(value, dict):
+        raise TypeError("with named kinds of field, pass the array of the links alone")
+    shape = (*links.shape, *np.shape(value)) if isinstance(links, Stencil) else np.shape(value)
+    if len(shape) < 4 or shape[-1] != shape[-2] or shape[-3] < len(shape) - 3:
+        raise ValueError(
+            "links must have a square matrix for each site and each axis, so the shape "
+            f"(*lattice, d, N, N), and have {shape}"
+        )
+    return shape[:-3]
+
+
+def _axis(axis: int, shape: Shape) -> int:
+    return as_count(axis, "an axis", least=0, most=len(shape) - 1)
+
+
+def _link(links: Links, offset: Offset, axis: int) -> Array:
+    if isinstance(links, Stencil):
+        return links(*offset)[axis]
+    own = jnp.asarray(links)[..., axis, :, :]
+    return jnp.roll(own, [-step for step in offset], range(len(offset)))
+
+
+def _product(first: Array, second: Array) -> Array:
+    """On a CPU this is ten times as quick as `@`, for many small matrices."""
+    return jnp.sum(first[..., :, :, None] * second[..., None, :, :], axis=-2)
+
+
+def _mean_trace(matrices: Array) -> Array:
+    return jnp.mean(jnp.trace(matrices, axis1=-2, axis2=-1)) / matrices.shape[-1]
+
+
+@standard()
+def transporter(links: Links, path: Path) -> Array:
+    """The product of the links along a path from the site x; for a whole field, from each site.
+
+    Args:
+        links: `phi`, or a whole field.
+        path: its straight pieces, each as (axis, steps). Negative steps go backward.
+
+    Returns:
+        A matrix, or an array of the shape (*lattice, N, N).
+
+    Raises:
+        ValueError: if the links or the path have another form.
+
+    >>> links = np.broadcast_to(np.eye(2), (4, 4, 2, 2, 2))
+    >>> transporter(links, [(0, 2), (1, -1)]).shape
+    (4, 4, 2, 2)
+    """
+    shape = _lattice(links)
+    if np.ndim(path) != 2 or np.shape(path)[1] != 2 or not np.any(np.asarray(path)[:, 1]):
+        raise ValueError(f"a path is a list of (axis, steps) with some steps, not {brief(path)}")
+    position = [0] * len(shape)
+    factors = []
+    for given_axis, given_steps in path:
+        axis = _axis(given_axis, shape)
+        most = max(shape) * len(shape)
+        steps = as_count(given_steps, "the steps of a piece", least=-most, most=most)
+        for _ in range(abs(steps)):
+            position[axis] -= steps < 0
+            link = _link(links, wrapped(position, shape), axis)
+            factors.append(inverse(link) if steps < 0 else link)
+            position[axis] += steps > 0
+    return functools.reduce(_product, factors)
+
+
+@standard()
+def wilson_loop(
+    links: Links, width: int, height: int, *, plane: tuple[int, int] | None = None
+) -> Array:
+    """(tr W + tr W⁻¹)/2N, for the product W round a rectangle. On the real group that is Re tr W/N.
+
+    Args:
+        links: `phi`, or a whole field.
+        width, height: its steps along the first and the second axis of the plane.
+        plane: two axes. By default it is the average over all planes, each in both orders.
+
+    Returns:
+        One number.
+
+    Raises:
+        ValueError: on a lattice of one dimension, or for a side or a plane that it lacks.
+    """
+    shape = _lattice(links)
+    width, height = (as_count(side, "a side of a loop") for side in (width, height))
+    if len(shape) < 2:
+        raise ValueError(f"a loop needs two dimensions or more, and the lattice is {shape}")
+    pairs = itertools.combinations if width == height else itertools.permutations
+    planes = list(pairs(range(len(shape)), 2))
+    if plane is not None:
+        if np.shape(plane) != (2,) or plane[0] == plane[1]:
+            raise ValueError(f"a plane is two different axes, such as (0, 1), not {brief(plane)}")
+        planes = [plane]
+    total = jnp.zeros(())
+    for m, n in planes:
+        loop = transporter(links, [(m, width), (n, height), (m, -width), (n, -height)])
+        total += _mean_trace(loop) + _mean_trace(inverse(loop))
+    return total / (2 * len(planes))
+
+
+def plaquette(links: Links) -> Array:
+    """The `wilson_loop` of 1×1, averaged over all planes.
+
+    Args:
+        links: `phi`, or a whole field.
+
+    Returns:
+        One number.
+    """
+    return wilson_loop(links, 1, 1)
+
+
+@standard()
+def polyakov_loop(links: Links, *, axis: int = 0, backward: bool = False) -> Array:
+    """tr P/N, for the product P of the links along a straight line round the lattice.
+
+    Args:
+        links: `phi`, or a whole field.
+        axis: along which it winds.
+        backward: whether to give tr P⁻¹/N, which on the real group is the complex conjugate.
+
+    Returns:
+        One number.
+    """
+    shape = _lattice(links)
+    line = transporter(links, [(axis, shape[_axis(axis, shape)])])
+    return _mean_trace(inverse(line) if backward else line)

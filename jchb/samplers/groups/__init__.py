@@ -1,0 +1,1 @@
+"""The samplers of models on SU(N)."""

@@ -1,0 +1,130 @@
+"""Which sampler each method is on a group, and its defaults.
+
+All of them follow from the `stiffness` of a link: about the largest that ∇²S gets along a generator.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jchb._arrays import is_traced, real_dtype
+from jchb._inputs import as_positive
+from jchb._types import Real
+from jchb.actions.groups import probing
+from jchb.actions.groups.model import GroupModel
+from jchb.representations.quaternions import LEAST_STRENGTH
+from jchb.samplers.groups.base import GroupSampler
+from jchb.samplers.groups.heat_bath import ComplexHeatBath
+from jchb.samplers.groups.hmc import GroupHmc
+from jchb.samplers.groups.langevin import GroupLangevin
+from jchb.samplers.groups.metropolis import GroupMetropolis, colours_of
+from jchb.samplers.groups.off_the_group import checked_cooling
+from jchb.samplers.groups.real_heat_bath import RealHeatBath
+from jchb.samplers.groups.subgroups import stages_of
+from jchb.samplers.schedules import neighbour_table
+
+_SPAN = 0.5  # the Langevin time of a sweep, for either complex sampler
+# A subgroup's source is at most 4 times the stiffness. The tether is this many times that, and
+# strong enough by itself for the representation of the conditional.
+_TETHER = 1.3
+_LEAST_TETHER = 3 * LEAST_STRENGTH
+_HEAT_BATH_COOLING = 3
+_STEP = 0.3  # Langevin's, times the stiffness
+_LEAST_STIFFNESS = 4.0  # the curvature of the group itself counts as about this much
+_ROUGHNESS = 0.01
+_LANGEVIN_COOLING = 1
+_REACH = 5.0  # of a Metropolis proposal, in widths of the conditional along all generators together
+
+
+def _real(value: Real) -> Array:
+    return jnp.asarray(value, real_dtype())
+
+
+def _rounded(value: Array) -> Array:
+    """To two digits, so that a checkpoint finds the same default on a processor that rounds otherwise."""
+    if is_traced(value):
+        return value
+    return _real(float(f"{float(value):.2g}"))
+
+
+def _stiffness(model: GroupModel) -> Array:
+    found = probing.stiffness(model)
+    return (jnp if is_traced(found) else np).maximum(found, _LEAST_STIFFNESS)
+
+
+def _has_real_powers(model: GroupModel) -> bool:
+    """The modulus of a complex power would depend on the branch of its logarithm."""
+    return not any(map(np.iscomplexobj, probing.powers_of_factors(model)))
+
+
+def reweighting(model: GroupModel, reach: Real | None, positive: bool = False) -> GroupSampler:
+    table = neighbour_table(model)
+    if reach is None and model.is_linear and _has_real_powers(model):
+        return RealHeatBath(model, table, stages_of(model), positive)
+    if reach is None:
+        reach = _rounded(_REACH / ((model.size**2 - 1) * _stiffness(model)) ** 0.5)
+    elif not is_traced(reach):
+        reach = as_positive(reach, "reach")
+    return GroupMetropolis(model, table, colours_of(model), _real(reach), positive)
+
+
+def _require_linear(model: GroupModel) -> None:
+    if model.is_linear:
+        return
+    cause = "a term of this one is of higher degree in a link"
+    if not model.local:
+        cause = "a field_model hides that: write it with local_model"
+    elif model.formula is None:
+        cause = "jchb cannot read this one as a formula in traces of products of links"
+    raise ValueError(
+        "on a group, the complex heat bath needs an action that is linear in each link and its "
+        f"inverse, apart from logarithms or a weight made of such factors; {cause}. "
+        "jchb.langevin, jchb.hmc and jchb.reweighting take any action"
+    )
+
+
+def heat_bath(model: GroupModel, tether: Real | None, cooling: int | None) -> GroupSampler:
+    passes = checked_cooling(model, cooling, _HEAT_BATH_COOLING)
+    if tether is not None and not is_traced(tether):
+        tether = as_positive(tether, "tether")
+        if tether < LEAST_STRENGTH:
+            raise ValueError(
+                f"the tether must be at least {LEAST_STRENGTH:g}, not {tether:g}: the conditional "
+                "is represented by a series in its inverse"
+            )
+    if probing.is_real(model):
+        return reweighting(model, None, positive=True)
+    _require_linear(model)
+    stiffness = _stiffness(model)
+    if tether is None:
+        tether = _rounded(jnp.maximum(_TETHER * 4 * stiffness, _LEAST_TETHER))
+    return ComplexHeatBath(
+        model=model,
+        table=neighbour_table(model),
+        plan=stages_of(model),
+        tether=_real(tether),
+        passes=jnp.ceil(_real(_SPAN * tether / 4)),
+        cooling=passes,
+    )
+
+
+def langevin(
+    model: GroupModel, step: Array | None, span: Array | None, cooling: int | None
+) -> GroupLangevin:
+    passes = checked_cooling(model, cooling, _LANGEVIN_COOLING)
+    stiffness = _rounded(_stiffness(model))
+    real = probing.is_real(model)
+    return GroupLangevin(
+        model=model,
+        table=neighbour_table(model),
+        step_size=_rounded(_STEP / stiffness) if step is None else step,
+        span=_real(_SPAN) if span is None else span,
+        roughness=_real(_ROUGHNESS * stiffness**2),
+        cooling=0 if real else passes,
+        real=real,
+    )
+
+
+def hmc(model: GroupModel, length: float, step: float | None) -> GroupHmc:
+    scale = _rounded(_stiffness(model) ** -0.5)
+    return GroupHmc(model, neighbour_table(model), scale, length, step)
