@@ -10,8 +10,10 @@ Component μ of the site x is the link from x to x + μ̂. All of them are holom
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -46,11 +48,31 @@ def _axis(axis: int, shape: Shape) -> int:
     return as_count(axis, "an axis", least=0, most=len(shape) - 1)
 
 
-def _link(links: Links, offset: Offset, axis: int) -> Array:
+class _Step(NamedTuple):
+    """A link of a path."""
+
+    offset: Offset  # of the site that it belongs to
+    axis: int
+    backward: bool
+
+
+def _steps(path: Path, shape: Shape) -> Iterator[_Step]:
+    position = [0] * len(shape)
+    most = max(shape) * len(shape)
+    for given_axis, given_count in path:
+        axis = _axis(given_axis, shape)
+        count = as_count(given_count, "the steps of a piece", least=-most, most=most)
+        for _ in range(abs(count)):
+            position[axis] -= count < 0
+            yield _Step(wrapped(position, shape), axis, count < 0)
+            position[axis] += count > 0
+
+
+def _link(links: Links, step: _Step) -> Array:
     if isinstance(links, Stencil):
-        return links(*offset)[axis]
-    own = jnp.asarray(links)[..., axis, :, :]
-    return jnp.roll(own, [-step for step in offset], range(len(offset)))
+        return jax.lax.index_in_dim(links(*step.offset), step.axis, keepdims=False)
+    own = jnp.asarray(links)[..., step.axis, :, :]
+    return jnp.roll(own, [-count for count in step.offset], range(len(step.offset)))
 
 
 def _product(first: Array, second: Array) -> Array:
@@ -58,8 +80,20 @@ def _product(first: Array, second: Array) -> Array:
     return jnp.sum(first[..., :, :, None] * second[..., None, :, :], axis=-2)
 
 
+def _along(links: Links, paths: Sequence[Path]) -> Array:
+    """The products along some paths, on a new first axis. All turn back at the same steps."""
+    shape = _lattice(links)
+    factors = []
+    for steps in zip(*(_steps(path, shape) for path in paths), strict=True):
+        stacked = jnp.stack([_link(links, step) for step in steps])
+        factors.append(inverse(stacked) if steps[0].backward else stacked)
+    return functools.reduce(_product, factors)
+
+
 def _mean_trace(matrices: Array) -> Array:
-    return jnp.mean(jnp.trace(matrices, axis1=-2, axis2=-1)) / matrices.shape[-1]
+    size = matrices.shape[-1]
+    shares = np.eye(size, dtype=jnp.result_type(matrices, float)) * (size / matrices.size)
+    return jnp.sum(matrices.reshape(-1, size, size) * shares[None])
 
 
 @standard()
@@ -80,21 +114,9 @@ def transporter(links: Links, path: Path) -> Array:
     >>> transporter(links, [(0, 2), (1, -1)]).shape
     (4, 4, 2, 2)
     """
-    shape = _lattice(links)
     if np.ndim(path) != 2 or np.shape(path)[1] != 2 or not np.any(np.asarray(path)[:, 1]):
         raise ValueError(f"a path is a list of (axis, steps) with some steps, not {brief(path)}")
-    position = [0] * len(shape)
-    factors = []
-    for given_axis, given_steps in path:
-        axis = _axis(given_axis, shape)
-        most = max(shape) * len(shape)
-        steps = as_count(given_steps, "the steps of a piece", least=-most, most=most)
-        for _ in range(abs(steps)):
-            position[axis] -= steps < 0
-            link = _link(links, wrapped(position, shape), axis)
-            factors.append(inverse(link) if steps < 0 else link)
-            position[axis] += steps > 0
-    return functools.reduce(_product, factors)
+    return _along(links, [path])[0]
 
 
 @standard()
@@ -124,11 +146,8 @@ def wilson_loop(
         if np.shape(plane) != (2,) or plane[0] == plane[1]:
             raise ValueError(f"a plane is two different axes, such as (0, 1), not {brief(plane)}")
         planes = [plane]
-    total = jnp.zeros(())
-    for m, n in planes:
-        loop = transporter(links, [(m, width), (n, height), (m, -width), (n, -height)])
-        total += _mean_trace(loop) + _mean_trace(inverse(loop))
-    return total / (2 * len(planes))
+    loops = _along(links, [[(m, width), (n, height), (m, -width), (n, -height)] for m, n in planes])
+    return 0.5 * (_mean_trace(loops) + _mean_trace(inverse(loops)))
 
 
 def plaquette(links: Links) -> Array:
@@ -156,5 +175,5 @@ def polyakov_loop(links: Links, *, axis: int = 0, backward: bool = False) -> Arr
         One number.
     """
     shape = _lattice(links)
-    line = transporter(links, [(axis, shape[_axis(axis, shape)])])
+    line = _along(links, [[(axis, shape[_axis(axis, shape)])]])
     return _mean_trace(inverse(line) if backward else line)

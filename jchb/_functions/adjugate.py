@@ -12,13 +12,10 @@ ADJUGATE = "adjugate"  # as a trace names it
 def adjugate(matrix: Array) -> Array:
     """The transposed cofactors, of matrices along the last two axes: a polynomial in the entries."""
     size = matrix.shape[-1]
-    if size == 3:
-        columns = [matrix[..., number] for number in range(size)]
-        return jnp.stack([jnp.cross(columns[n - 2], columns[n - 1]) for n in range(size)], -2)
-    # Faddeev and LeVerrier's recursion
-    one = jnp.broadcast_to(np.eye(size, dtype=matrix.dtype), matrix.shape)
-    found = one
-    for order in range(1, size):
-        found = matrix if order == 1 else jnp.matmul(matrix, found, precision="highest")
-        found = jnp.sum(found * one, axis=(-2, -1), keepdims=True) / order * one - found
-    return found
+    one = np.eye(size, dtype=matrix.dtype).reshape((1,) * (matrix.ndim - 2) + (size, size))
+    found = matrix
+    for order in range(1, size):  # Faddeev and LeVerrier's recursion
+        if order > 1:
+            found = jnp.sum(matrix[..., :, :, None] * found[..., None, :, :], axis=-2)
+        found = jnp.sum(found * one, axis=(-2, -1), keepdims=True) * (one / order) - found
+    return found if size > 1 else jnp.ones_like(matrix)

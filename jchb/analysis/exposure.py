@@ -14,6 +14,10 @@ from jchb.samplers.checks import Fractions
 
 ACTION = "singular action"  # the counter of what the action met
 CLEARED = "cleared residuals"  # the check that stands in for residuals with poles
+# An average over the sites is spoiled if this share of them meets a pole. A smaller share leaves
+# an error like that of faulty updates, of about SHARE_BIAS fluctuations at each such site.
+_MOST_SHARE = 1e-3
+SHARE_BIAS = 10.0
 
 
 def counter_of(observable: str) -> str:
@@ -53,8 +57,10 @@ def spoiled(
 ) -> dict[str, Truth]:
     """For each observable with a pole or a cut, whether its average is wrong for that."""
     off_axis = on_axis ^ True
+    limits = dict.fromkeys(about.by_share or (), _MOST_SHARE)
     found = {
-        name: off_axis & (fractions.get(counter_of(name), 0) > 0) for name in about.observables
+        name: off_axis & (fractions.get(counter_of(name), 0) > limits.get(name, 0))
+        for name in about.observables
     }
     found |= dict.fromkeys(about.unwatched or (), off_axis)
     if about.action_has_cut:

@@ -102,6 +102,7 @@ class Singularities:
     wrt_singular: bool  # and whether ∂S/∂coupling has any
     own_observables: bool = False  # whether the default `action`, with its cut, has been replaced
     unwatched: list[str] | None = None  # observables, since the sampler said that it stays real
+    by_share: list[str] | None = None  # observables whose counter is a share of the sites
 
     @property
     def action_has_cut(self) -> bool:

@@ -12,6 +12,7 @@ from jchb.analysis.setup import Singularities
 from jchb.analysis.tails import Tails, tails_of
 from jchb.samplers.checks import (
     FAILED_LARGEST,
+    SUSPECT_BIAS,
     SUSPECT_LARGEST,
     SUSPECT_PULL,
     Finding,
@@ -199,6 +200,11 @@ def _singular_action(evidence: Evidence, about: Singularities) -> Iterator[Findi
 def _singular_observables(evidence: Evidence, about: Singularities) -> Iterator[Finding]:
     spoiled = exposure.spoiled(about, evidence.met, evidence.fractions, evidence.on_axis)
     names = [name for name, wrong in spoiled.items() if wrong]
+    for name in () if evidence.on_axis else about.by_share or ():
+        harm = exposure.SHARE_BIAS * evidence.fraction(exposure.counter_of(name))
+        bias = evidence.bias_from_faulty_updates(harm).ratios.get(name, 0)
+        if bias > SUSPECT_BIAS and name not in names:
+            names.append(name)
     if evidence.met.action_in_reach and about.wrt_singular:
         names.append(f"∂S/∂{evidence.setup.wrt}")
     if names:

@@ -1,6 +1,7 @@
 """QCD with static quarks at a chemical potential."""
 
 import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jchb.actions.local_model import local_model
 from jchb.actions.model import Model
 from jchb.actions.stencil import Stencil
 from jchb.models.yang_mills import as_lattice, plaquette, wilson_term
+from jchb.spaces.unitary import inverse
 
 _MOST_FLAVOURS = 100
 
@@ -25,37 +27,34 @@ def _polyakov_bar(phi: Stencil, _: NamedCouplings) -> Array:
     return gauge.polyakov_loop(phi, backward=True)
 
 
-def _fillings(phi: Stencil, c: NamedCouplings, sign: int) -> tuple[list[Array], Array]:
-    """The weights of 0 to 3 quarks of one spin at a site, or with sign −1 of antiquarks.
+def _fillings(phi: Stencil, c: NamedCouplings) -> Iterator[tuple[list[Array], Array]]:
+    """The weights of 0 to 3 quarks of one spin at a site, and then those of antiquarks.
 
     They add up to det(1 + h·P). So that no h overflows they are divided by s³, and s comes too.
     """
-    own, other = (3 * gauge.polyakov_loop(phi, backward=one) for one in (sign < 0, sign > 0))
-    h = (2 * c["kappa"] * jnp.exp(sign * c["mu"])) ** phi.shape[0]
-    scale = jax.lax.stop_gradient(jnp.maximum(abs(h), 1))
-    empty = 1 / scale
-    filled = h / scale
-    return [empty**3, empty**2 * filled * own, empty * filled**2 * other, filled**3], scale
-
-
-def _log_determinant(phi: Stencil, c: NamedCouplings, sign: int) -> Array:
-    weights, scale = _fillings(phi, c, sign)
-    return jnp.log(sum(weights)) + 3 * jnp.log(scale)
+    line = gauge.transporter(phi, [(0, phi.shape[0])])
+    traces = jnp.trace(line), jnp.trace(inverse(line))
+    for sign in (1, -1):
+        own, other = traces[::sign]
+        h = (2 * c["kappa"] * jnp.exp(sign * c["mu"])) ** phi.shape[0]
+        scale = jax.lax.stop_gradient(jnp.maximum(abs(h), 1))
+        empty = 1 / scale
+        filled = h / scale
+        yield [empty**3, empty**2 * filled * own, empty * filled**2 * other, filled**3], scale
 
 
 def _term(flavours: int, phi: Stencil, c: NamedCouplings) -> Array:
     """The T sites of a line have one determinant, and share it. So the weight has no cut."""
-    logs = _log_determinant(phi, c, 1) + _log_determinant(phi, c, -1)
+    logs = sum(jnp.log(sum(weights)) + 3 * jnp.log(scale) for weights, scale in _fillings(phi, c))
     return wilson_term(phi, c) - 2 * flavours / phi.shape[0] * logs
 
 
-def _occupation(phi: Stencil, c: NamedCouplings, sign: int) -> Array:
-    weights, _ = _fillings(phi, c, sign)
-    return (weights[1] + 2 * weights[2] + 3 * weights[3]) / sum(weights)
-
-
 def _density(flavours: int, phi: Stencil, c: NamedCouplings) -> Array:
-    return 2 * flavours * (_occupation(phi, c, 1) - _occupation(phi, c, -1))
+    quarks, antiquarks = (
+        (weights[1] + 2 * weights[2] + 3 * weights[3]) / sum(weights)
+        for weights, _ in _fillings(phi, c)
+    )
+    return 2 * flavours * (quarks - antiquarks)
 
 
 def heavy_dense(

@@ -103,34 +103,34 @@ def draw(source: Quaternion, normals: Sequence[Array]) -> tuple[list[Array], Arr
     return multiplied(around_one(reciprocal, normals), direction), strength
 
 
-_ORDERS = 2, 3, 4, 5  # of the cumulants that `power_atoms` matches, beside the mean
-
-
-def _power_sizes(power: Array) -> list[Array]:
-    """Of the root of unity that supplies each cumulant."""
-    cumulants = {k: (-1) ** (k - 1) * math.factorial(k - 1) * as_complex(power) for k in _ORDERS}
-    cumulants[4] += 2 * cumulants[2] ** 2  # a sign has a fourth cumulant too, of −2
-    return [cumulants[k] ** (1 / k) for k in _ORDERS]
+# A k-th root of unity, drawn at random, has a k-th cumulant of 1 and no lower ones. So each cumulant
+# can be supplied by itself. Those beyond the second are added only once in so many draws, and are
+# then larger: that takes half of the imaginary noise away.
+_RARITY = 16
+_RARE_ORDERS = 3, 4, 5
 
 
 def power_error(power: Array, square: Array) -> Array:
     """The size of the first term that `power_atoms` gets wrong, given |δ|²."""
-    # Its sixth cumulant is 16κ₂³ − 9κ₃², where −120n is wanted.
-    return abs(120 * power - 16 * power**3 - 36 * power**2) / 720 * square**3
+    sixth_cumulant = -16 * power**3 + (_RARITY - 10) * (2 * power) ** 2
+    return abs(sixth_cumulant + 120 * power) / 720 * square**3
 
 
 def power_atoms(power: Array, word: Array) -> Array:
-    """A draw of ζ with ⟨exp(ζδ)⟩ = (1 + δ)ⁿ, but for terms in δ⁶.
+    """From a random word, a draw of ζ with ⟨exp(ζδ)⟩ = (1 + δ)ⁿ but for terms in δ⁶.
 
     With it a factor uⁿ of a weight becomes exp(ζ·u/u₀), which is linear in u. Its cumulants are
-    those of n·log(1 + δ). A random k-th root of unity has a k-th cumulant of 1, and no lower ones.
+    those of n·log(1 + δ).
     """
-    found = as_complex(power)
-    choices = word % jnp.uint32(math.prod(_ORDERS))
-    for order, size in zip(_ORDERS, _power_sizes(power), strict=True):
-        choices, which = jnp.divmod(choices, jnp.uint32(order))
-        root = jnp.ones(word.shape, found.dtype)
-        for turn in range(1, order):
+    power = as_complex(power)
+    cumulants = {k: (-1) ** (k - 1) * math.factorial(k - 1) * power for k in (2, *_RARE_ORDERS)}
+    cumulants[4] += 2 * cumulants[2] ** 2  # a random sign has a fourth cumulant too, of −2
+    choices, sign = jnp.divmod(word, jnp.uint32(2))
+    found = power + jnp.where(sign == 0, 1, -1) * jnp.sqrt(cumulants[2])
+    for order in _RARE_ORDERS:
+        choices, which = jnp.divmod(choices, jnp.uint32(_RARITY * order))
+        root = jnp.zeros(word.shape, found.dtype)
+        for turn in range(order):
             root = jnp.where(which == turn, complex(np.exp(2j * np.pi * turn / order)), root)
-        found = found + size * root
+        found = found + (_RARITY * cumulants[order]) ** (1 / order) * root
     return found

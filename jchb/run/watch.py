@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jchb._arrays import pytree, static
+from jchb._arrays import pytree, real_dtype, static
 from jchb._functions import singular
 from jchb._functions.holomorphy import spoilers
 from jchb._functions.survey import SINGULAR
@@ -90,7 +90,7 @@ class GroupWatch:
         for name, function in self.observables:
             term, order = local.get(name, (function, None))
             met = zeros.encounter(model, term, order, seen.field, seen.chance)
-            counters[counter_of(name)] = met.pole | met.cut
+            counters[counter_of(name)] = jnp.mean(met.pole | met.cut, dtype=real_dtype())
         return info._replace(counters=info.counters | counters)
 
 
@@ -132,6 +132,11 @@ def watch_for(sampler: FullSampler, extras: Named) -> Watch | GroupWatch | None:
     )
 
 
+def _by_share(model: SiteModel, names: list[str]) -> list[str]:
+    local = [one.name for one in model.own_observables if one.term and model.space.group_size]
+    return [name for name in names if name in local]
+
+
 def describe_singular(
     sampler: FullSampler, extras: Named, watch: Watch | GroupWatch | None, wrt: Iterable[str]
 ) -> Singularities | None:
@@ -152,6 +157,7 @@ def describe_singular(
         own_observables=model.weighted or any(one.given for one in model.own_observables),
         observables=[] if real else names,
         unwatched=names if real and names else None,
+        by_share=_by_share(model, names) or None,
         wrt_moves=any(moves for moves, _ in slopes),
         wrt_singular=any(singular for _, singular in slopes),
     )

@@ -8,6 +8,7 @@ traceless matrices X, which moves U to exp(X)·U. On the real group X = i·θ_a�
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jax import Array
 
 from jchb import _elementary as elementary
 from jchb._arrays import by_precision, complex_dtype, materialised
-from jchb._elementary import scaled, square_modulus
+from jchb._elementary import scaled
 from jchb._loops import repeated
 from jchb._random import threefry, uniform
 from jchb._types import Index, Number
@@ -47,24 +48,29 @@ def _added(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Arr
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def summed(terms: Array, axes: tuple[int, ...]) -> Array:
-    """`terms.sum(axes)`, as one kernel that gives real and imaginary parts in separate arrays.
+def summed(terms: Array, axis: int) -> Array:
+    """`terms.sum(axis)`, as one kernel that gives real and imaginary parts in separate arrays.
 
     XLA then neither repeats the work for each part, nor for each use of the result.
     """
     zero = np.zeros((), terms.real.dtype)
-    return jax.lax.complex(*jax.lax.reduce((terms.real, terms.imag), (zero, zero), _added, axes))
+    return jax.lax.complex(*jax.lax.reduce((terms.real, terms.imag), (zero, zero), _added, (axis,)))
 
 
 @summed.defjvp
 def _summed_jvp(
-    axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+    axis: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    return summed(primals[0], axes), jnp.sum(tangents[0], axes)
+    return summed(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
 def product(first: Array, second: Array) -> Array:
-    return summed(first[:, :, None] * second[None], (1,))
+    return summed(first[:, :, None] * second[None], 1)
+
+
+def stacked(batches: Sequence[Array], axis: int) -> Array:
+    """`jnp.stack`, of each part by itself: a complex array would interleave them."""
+    return jax.lax.complex(*(jnp.stack(list(map(part, batches)), axis) for part in (jnp.real, jnp.imag)))
 
 
 def dagger(batch: Array) -> Array:
@@ -76,7 +82,7 @@ def trace(batch: Array) -> Array:
 
 
 def trace_of_product(first: Array, second: Array) -> Array:
-    return summed(first * second.swapaxes(0, 1), (0, 1))
+    return summed(summed(first * second.swapaxes(0, 1), 0), 0)
 
 
 def plus_identity(batch: Array, factor: Array) -> Array:
@@ -106,7 +112,7 @@ def real_tangent(tangent: Array) -> Array:
 
 def square_norm(batch: Array) -> Array:
     """tr U·U†"""
-    return jnp.sum(square_modulus(batch), axis=(0, 1))
+    return trace_of_product(batch, dagger(batch)).real
 
 
 @jax.jit
@@ -120,7 +126,7 @@ def inverse(batch: Array) -> Array:
 
 
 def determinant(batch: Array) -> Array:
-    return summed(batch[0] * inverse(batch)[:, 0], (0,))
+    return summed(batch[0] * inverse(batch)[:, 0], 0)
 
 
 def _with_last_row(batch: Array, factor: Array) -> Array:
@@ -140,10 +146,10 @@ def unitarised(batch: Array) -> Array:
     rows: list[Array] = []
     for row in batch:
         for earlier in rows:
-            row = row - earlier * summed(row * earlier.conj(), (0,))[None]
-        length = jnp.sqrt(jnp.sum(square_modulus(row), axis=0, keepdims=True))
+            row = row - earlier * summed(row * earlier.conj(), 0)[None]
+        length = jnp.sqrt(summed(row * row.conj(), 0).real[None])
         rows.append(materialised(scaled(row, 1 / length)))
-    return special(materialised(jnp.stack(rows)))
+    return special(stacked(rows, 0))
 
 
 @functools.partial(jax.jit, static_argnames="largest")
@@ -183,7 +189,7 @@ def tangent_of(angles: Array) -> Array:
     """i·θ_a·T_a, from real angles with a row for each generator."""
     size = math.isqrt(len(angles) + 1)
     basis = 1j * generators(size).reshape(-1, size, size, *[1] * (angles.ndim - 1))
-    return summed(scaled(jnp.asarray(basis, complex_dtype()), angles[:, None, None]), (0,))
+    return summed(scaled(jnp.asarray(basis, complex_dtype()), angles[:, None, None]), 0)
 
 
 def complex_normals(words: Array, stream: Index, numbers: Array, count: int) -> Array:

@@ -40,7 +40,7 @@ def packed_of(model: Model, links: Array) -> Array:
 def pool_of(links: Array) -> Array:
     """The links and then their inverses, along one axis: what the letters of a word are read from."""
     flat = links.reshape(*links.shape[:2], -1)
-    return materialised(jnp.concatenate([flat, algebra.inverse(flat)], axis=-1))
+    return algebra.stacked([flat, algebra.inverse(flat)], 2).reshape(*links.shape[:2], -1)
 
 
 def gathered(batch: Array, numbers: Array) -> Array:

@@ -49,15 +49,23 @@ class Block(NamedTuple):
 
     pool: Array  # see `layout.pool_of`
     volume: int
-    sites: Mapping[Offset, Array]  # the numbers of the sites at each offset from them
+    offsets: tuple[Offset, ...]
+    columns: Array  # (offsets, sites): the number of the site at each offset from each of them
 
     @property
     def count(self) -> int:
-        return len(next(iter(self.sites.values())))
+        return self.columns.shape[1]
 
-    def slots(self, letter: Letter) -> Array:
-        first = letter.component * self.volume + letter.inverted * (self.pool.shape[-1] // 2)
-        return self.sites[letter.offset].astype(jnp.uint32) + jnp.uint32(first)
+    def sites(self, offset: Offset) -> Array:
+        return self.columns[self.offsets.index(offset)]
+
+    def read(self, letters: Sequence[Letter]) -> Array:
+        """(N, N, letters, sites)"""
+        rows = np.array([self.offsets.index(letter.offset) for letter in letters])
+        links = self.pool.shape[-1] // 2
+        first = [one.component * self.volume + one.inverted * links for one in letters]
+        slots = take(self.columns, rows).astype(jnp.uint32) + np.array(first, np.uint32)[:, None]
+        return gathered(self.pool, slots)
 
 
 Kind = tuple[bool, ...]  # which letters of a word are fixed; words of one kind are made together
@@ -111,7 +119,7 @@ class Loops:
             each = [self._constants.matrices[~letter.component] for letter in letters]
             return jnp.stack(each, axis=-1)[..., None]
         distinct = letters if len(set(letters)) > 1 else letters[:1]
-        return gathered(self._block.pool, jnp.stack(list(map(self._block.slots, distinct))))
+        return self._block.read(distinct)
 
     def _multiplied(self, kind: Kind, inverted: bool) -> Array:
         if inverted:
@@ -124,7 +132,7 @@ class Loops:
             return self.trace(leaf.datum)
         number, offset = leaf.datum
         found = self._constants.numbers[number]
-        return found if offset is None else take(found, self._block.sites[offset])
+        return found if offset is None else take(found, self._block.sites(offset))
 
     def trace(self, word: Word) -> Array:
         kind, row, inverted = self._closed[word]
@@ -144,16 +152,16 @@ class Loops:
 
     def combined(self, shares: Mapping[Word, Expression]) -> Array:
         """Σ share·word, as a batch."""
-        gathered: dict[Kind, dict[bool, dict[int, Expression]]] = {}
+        sorted_out: dict[Kind, dict[bool, dict[int, Expression]]] = {}
         for word, share in shares.items():
             kind, row, inverted = self._places[word]
-            gathered.setdefault(kind, {}).setdefault(inverted, {})[row] = share
+            sorted_out.setdefault(kind, {}).setdefault(inverted, {})[row] = share
         size = len(self._block.pool)
         total = jnp.zeros((size, size, self._block.count), self._block.pool.dtype)
-        for kind, both in gathered.items():
+        for kind, both in sorted_out.items():
             terms = (
                 scaled(self._matrices(kind, inverted), self._factors(kind, by_row)[None, None])
                 for inverted, by_row in both.items()
             )
-            total += algebra.summed(functools.reduce(jnp.add, terms), (2,))
+            total += algebra.summed(functools.reduce(jnp.add, terms), 2)
         return total

@@ -150,12 +150,9 @@ class GroupModel(SiteModel, Written, WithFormulas):
             return table
         return jnp.stack([layout.sites_at(offset, self.shape) for offset in self.offsets])
 
-    def block(self, pool: Array, columns: Array) -> Block:
-        """`columns` are some of those of the model's table of neighbours."""
-        return Block(pool, self.volume, dict(zip(self.offsets, columns, strict=False)))
-
     def _over_sites(self, function: Callable[[Block], T], pool: Array, table: Array) -> T:
-        return layout.in_blocks(lambda columns: function(self.block(pool, columns)), table)
+        block = functools.partial(Block, pool, self.volume, self.offsets)
+        return layout.in_blocks(lambda columns: function(block(columns)), table)
 
     def _values(self, formula: Formula, term: Frozen) -> Callable[[Block], Array]:
         """A function of a block, which gives (values of the formula, sites)."""
@@ -201,7 +198,7 @@ class GroupModel(SiteModel, Written, WithFormulas):
             ]
 
         each = self._over_sites(at, layout.pool_of(links), self._table(table))
-        return algebra.traceless(jnp.stack(each, axis=2))
+        return algebra.traceless(algebra.stacked(each, 2))
 
     def _residuals(self, links: Array) -> Callable[[Block], Array]:
         """A function of a block, which gives (residuals, sites), averaged over a site's links."""
@@ -214,7 +211,7 @@ class GroupModel(SiteModel, Written, WithFormulas):
                 gradient = algebra.traceless(one.gradient(loops, one.action))
             else:
                 own = known[:, :, one.link.component]
-                gradient = layout.gathered(own, block.sites[one.link.offset])
+                gradient = layout.gathered(own, block.sites(one.link.offset))
             return jnp.stack(one.residuals(loops, gradient))
 
         def residuals(block: Block) -> Array:

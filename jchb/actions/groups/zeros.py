@@ -49,7 +49,7 @@ def encounter(
 ) -> singular.Encounter:
     """Of a local function of the sites at `order`; or with None, of one of the whole packed field.
 
-    `chance` is a uniform number, which picks the sites.
+    Its entries are for each of the sites that the uniform `chance` picks, or are one number.
     """
     program = function.program(model.couplings)
 
@@ -63,13 +63,13 @@ def encounter(
     places = (first + jnp.arange(min(model.volume, _SITES), dtype=jnp.uint32)) % model.volume
     sites = jnp.stack([take(layout.sites_at(one, model.shape), places) for one in order], axis=1)
     around = take(field.reshape(model.volume, -1), sites)
-    return jax.tree.map(jnp.any, jax.vmap(at)(_probes(around, model.size), places))
+    return jax.vmap(at)(_probes(around, model.size), places)
 
 
-def weight_is_singular_near(model: GroupModel, field: Array, chance: Array) -> Array:
-    """A logarithm's cut does not count where the weight does not feel it."""
+def share_near_zeros(model: GroupModel, field: Array, chance: Array) -> Array:
+    """Of the action's terms. A logarithm's cut does not count where the weight does not feel it."""
     if not model.program.irregular:
-        return jnp.zeros((), bool)
+        return jnp.zeros((), real_dtype())
     order = model.form.order if model.local else None
     met = encounter(model, model.function, order, field, chance, singular.action_encounter)
-    return met.pole | met.rift | met.jump
+    return jnp.mean(met.pole | met.rift | met.jump, dtype=real_dtype())

@@ -45,13 +45,13 @@ def transformed(invariance: Invariance, shape: Shape, links: Array, g: Array) ->
 def _downhill(invariance: Invariance, shape: Shape, links: Array) -> Array:
     """The Hermitian g of one pass."""
     size, _, components, volume = links.shape
-    leaving = algebra.summed(links[:, None] * links[None].conj(), (2, 3))
+    leaving = algebra.summed(algebra.product(links, algebra.dagger(links)), 2)
     if invariance.local:
         first = np.arange(components, dtype=np.uint32)[:, None] * np.uint32(volume)
         links = gathered(links.reshape(size, size, -1), first + _far_ends(invariance, shape, -1))
     if None in invariance.ends:
         links = jnp.where(_has_end(invariance), links, 0)
-    arriving = algebra.summed(links[:, :, None].conj() * links[:, None], (0, 3))
+    arriving = algebra.summed(algebra.product(algebra.dagger(links), links), 2)
     if not invariance.local:
         leaving, arriving = (one.sum(axis=-1, keepdims=True) for one in (leaving, arriving))
     if invariance.two_sided:

@@ -69,7 +69,7 @@ def _update(
     unmatched = jnp.zeros(drawn.shape, real_dtype())
     for factor in given.factors:
         change = square_modulus(factor.after(q) - factor.value) / square_modulus(factor.value)
-        unmatched += quaternions.power_error(factor.power, change)
+        unmatched += jnp.minimum(quaternions.power_error(factor.power, change), 1)
     return q, jnp.stack([(~drawn).astype(real_dtype()), unmatched])
 
 
@@ -99,7 +99,7 @@ class ComplexHeatBath(ComplexSampler):
             links, totals = carried
             own, other = (key_words(child_key(words, 2 * number + n)) for n in (0, 1))
             update = functools.partial(_update, own, self.tether, real)
-            links, counted = subgroups.one_pass(self.model, self.table, self.plan, update, 2, links)
+            links, counted = subgroups.one_pass(self.model, self.plan, update, 2, links)
             links = self.cooled(links, self.cooling) if self.cooling else links
             return self.shuffled(links, other), totals + counted
 

@@ -23,15 +23,16 @@ from jchb.samplers.groups.real_heat_bath import RealHeatBath
 from jchb.samplers.groups.subgroups import stages_of
 from jchb.samplers.schedules import neighbour_table
 
-_SPAN = 0.5  # the Langevin time of a sweep, for either complex sampler
-# A subgroup's source is at most 4 times the stiffness. The tether is this many times that, and
-# strong enough by itself for the representation of the conditional.
-_TETHER = 1.3
-_LEAST_TETHER = 3 * LEAST_STRENGTH
+# The Langevin time of a sweep. A pass of the heat bath is worth about 4/tether.
+_HEAT_BATH_SPAN = 0.33
+_LANGEVIN_SPAN = 0.25
+# A subgroup's source is at most 4 times the stiffness, and the tether is this many times that. A
+# weaker one is hardly quicker, and lets ten times as many links stray far from the group.
+_TETHER = 2.0
 _HEAT_BATH_COOLING = 3
-_STEP = 0.3  # Langevin's, times the stiffness
+_STEP = 0.1  # Langevin's, times the stiffness
 _LEAST_STIFFNESS = 4.0  # the curvature of the group itself counts as about this much
-_ROUGHNESS = 0.01
+_ROUGHNESS = 0.07  # the step changes a site's action by this times (step·stiffness)²; measured
 _LANGEVIN_COOLING = 1
 _REACH = 5.0  # of a Metropolis proposal, in widths of the conditional along all generators together
 
@@ -97,13 +98,13 @@ def heat_bath(model: GroupModel, tether: Real | None, cooling: int | None) -> Gr
     _require_linear(model)
     stiffness = _stiffness(model)
     if tether is None:
-        tether = _rounded(jnp.maximum(_TETHER * 4 * stiffness, _LEAST_TETHER))
+        tether = _rounded(_TETHER * 4 * stiffness)
     return ComplexHeatBath(
         model=model,
         table=neighbour_table(model),
         plan=stages_of(model),
         tether=_real(tether),
-        passes=jnp.ceil(_real(_SPAN * tether / 4)),
+        passes=jnp.ceil(_real(_HEAT_BATH_SPAN * tether / 4)),
         cooling=passes,
     )
 
@@ -118,7 +119,7 @@ def langevin(
         model=model,
         table=neighbour_table(model),
         step_size=_rounded(_STEP / stiffness) if step is None else step,
-        span=_real(_SPAN) if span is None else span,
+        span=_real(_LANGEVIN_SPAN) if span is None else span,
         roughness=_real(_ROUGHNESS * stiffness**2),
         cooling=0 if real else passes,
         real=real,

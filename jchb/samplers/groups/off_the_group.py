@@ -18,7 +18,7 @@ from jchb.spaces import algebra
 
 # A disordered field has no restoring force off the real group, and drifts away from it. So a new
 # chain spends its first sweeps on the real group, with the real part of the force.
-SETTLING = 60
+SETTLING = 100
 _LOST = 1e6  # a link with this norm has run away, and no digit of its inverse is left in float32
 _MOST_PASSES = 100
 
@@ -68,7 +68,7 @@ class ComplexSampler(GroupSampler):
             RAN_AWAY: lost,
             NORM: norms.mean(),
             TAIL: jnp.mean(norms[None] > NORM_EDGES.astype(real_dtype())[:, None], axis=1),
-            ZEROS: zeros.weight_is_singular_near(self.model, field, chance),
+            ZEROS: zeros.share_near_zeros(self.model, field, chance),
         }
         state = state._replace(settling=jnp.maximum(state.settling - 1, 0))
         return jnp.where(lost, jnp.nan, links), state, counters

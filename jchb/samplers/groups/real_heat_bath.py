@@ -86,7 +86,7 @@ class RealHeatBath(GroupSampler):
         def one_pass(number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
             own = key_words(child_key(words, number))
             update = functools.partial(_update, own, number < _PASSES - 1)
-            return subgroups.one_pass(self.model, self.table, self.plan, update, 1, carried[0])
+            return subgroups.one_pass(self.model, self.plan, update, 1, carried[0])
 
         links, (accepted,) = repeated(_PASSES, one_pass, (links, jnp.zeros(1, real_dtype())))
         links = algebra.unitarised(links)

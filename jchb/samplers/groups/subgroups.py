@@ -15,15 +15,16 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import as_complex, materialised, on_device, pytree, real_dtype, static, take
+from jchb._arrays import sums as sums_of
 from jchb._elementary import times_i
 from jchb._loops import rejoined, repeated, split
-from jchb._types import PyTree
+from jchb._types import Offset, PyTree
 from jchb.actions.groups import layout
 from jchb.actions.groups.expressions import Expression
 from jchb.actions.groups.loops import Block, Constants
 from jchb.actions.groups.model import GroupModel
 from jchb.actions.groups.surroundings import Surroundings
-from jchb.lattice import colouring
+from jchb.lattice import colouring, neighbour_table
 from jchb.representations import quaternions
 from jchb.representations.quaternions import Quaternion
 from jchb.spaces import algebra
@@ -34,8 +35,9 @@ class Stages:
     """Blocks of links that do not feel each other. Their factors have the same powers."""
 
     components: tuple[int, ...] = static()
+    offsets: tuple[Offset, ...] = static()  # that their loops read; the origin is the first
     which: Array  # (stages,): the position in `components` of each stage's links
-    sites: Array  # (stages, size); a short stage repeats its last site
+    columns: Array  # (stages, offsets, size), as a `Block` has them; a short stage repeats a site
     counts: Array  # (stages,): how many sites are not repeats
 
 
@@ -45,22 +47,27 @@ def _colours(model: GroupModel, one: Surroundings) -> list[np.ndarray]:
     return [np.flatnonzero(colours == colour) for colour in range(colours.max() + 1)]
 
 
+def _stages(model: GroupModel, each: Sequence[Surroundings]) -> Stages:
+    colours = [(n, sites) for n, one in enumerate(each) for sites in _colours(model, one)]
+    size = layout.block_size(max(len(sites) for _, sites in colours))
+    blocks = [(n, own[at : at + size]) for n, own in colours for at in range(0, len(own), size)]
+    sites = np.array([np.pad(own, (0, size - len(own)), "edge") for _, own in blocks])
+    origin = each[0].link.offset
+    read = {letter.offset for one in each for letter in one.action.letters}
+    offsets = model.offsets if model.function.places else (origin, *sorted(read - {origin}))
+    arrays = (
+        np.array([n for n, _ in blocks], np.int32),
+        neighbour_table(model.shape, offsets)[:, sites].swapaxes(0, 1).astype(np.uint32),
+        np.array([len(own) for _, own in blocks], np.uint32),
+    )
+    return Stages(tuple(one.link.component for one in each), offsets, *on_device(arrays))  # type: ignore[arg-type]
+
+
 def stages_of(model: GroupModel) -> tuple[Stages, ...]:
     alike: dict[tuple[Expression, ...], list[Surroundings]] = {}
     for one in model.surroundings:
         alike.setdefault(one.powers, []).append(one)
-    found = []
-    for each in alike.values():
-        colours = [(n, sites) for n, one in enumerate(each) for sites in _colours(model, one)]
-        size = layout.block_size(max(len(sites) for _, sites in colours))
-        blocks = [(n, own[at : at + size]) for n, own in colours for at in range(0, len(own), size)]
-        arrays = (
-            np.array([n for n, _ in blocks], np.int32),
-            np.array([np.pad(own, (0, size - len(own)), "edge") for _, own in blocks], np.uint32),
-            np.array([len(own) for _, own in blocks], np.uint32),
-        )
-        found.append(Stages(tuple(one.link.component for one in each), *on_device(arrays)))  # type: ignore[arg-type]
-    return tuple(found)
+    return tuple(_stages(model, each) for each in alike.values())
 
 
 class Factor(NamedTuple):
@@ -102,9 +109,9 @@ def _summed(one: Surroundings, constants: Constants, block: Block) -> tuple[_Sum
     loops = one.loops(block, constants, *functions)
     both = []
     for behind in (False, True):
-        link = layout.gathered(block.pool, block.slots(one.link._replace(inverted=behind)))
+        link = block.read([one.link._replace(inverted=behind)])[:, :, 0]
         each = (loops.combined(one.shares(function, behind)) for function in functions)
-        both.append(materialised(jnp.stack([link, *each], axis=2)))
+        both.append(algebra.stacked([link, *each], 2))
     values = list(map(loops.at_each_site, one.factors))
     powers = [as_complex(loops.value(power)) for power in one.powers]
     return _Sums(both[0], both[1], values), powers
@@ -166,7 +173,6 @@ def _stored(pool: Array, slots: Array, values: Array) -> Array:
 
 def one_pass(
     model: GroupModel,
-    table: Array,
     plan: Sequence[Stages],
     update: Update,
     counted: int,
@@ -181,22 +187,23 @@ def one_pass(
     surroundings = model.surroundings
     count = model.components * model.volume
 
-    def summed(component: int, pool: PyTree, columns: Array) -> PyTree:
-        return split(_summed(surroundings[component], constants, model.block(rejoined(pool), columns)))
-
     def stage(stages: Stages, number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        def summed(component: int, pool: PyTree, columns: Array) -> PyTree:
+            block = Block(rejoined(pool), model.volume, stages.offsets, columns)
+            return split(_summed(surroundings[component], constants, block))
+
         pool, totals = carried
-        which, sites, own = (take(one, number) for one in (stages.which, stages.sites, stages.counts))
-        columns = table.at[:, sites].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        which, columns, own = (one[number] for one in (stages.which, stages.columns, stages.counts))
+        sites = columns[0]
         branches = [functools.partial(summed, component) for component in stages.components]
         sums, powers = rejoined(jax.lax.switch(which, branches, split(pool), columns))
         slots = sites + take(np.array(stages.components, np.uint32), which) * jnp.uint32(model.volume)
         nothing = jnp.zeros((counted, len(sites)), real_dtype())
         sums, tallies = _through_subgroups(update, sums, powers, slots, nothing)
-        both = jnp.concatenate([sums.ahead[:, :, 0], sums.behind[:, :, 0]], axis=-1)
-        pool = _stored(pool, jnp.concatenate([slots, slots + jnp.uint32(count)]), both)
+        pool = _stored(pool, slots, sums.ahead[:, :, 0])
+        pool = _stored(pool, slots + jnp.uint32(count), sums.behind[:, :, 0])
         counts = jnp.arange(len(sites), dtype=jnp.uint32) < own
-        return pool, totals + jnp.sum(tallies, axis=1, where=counts[None])
+        return pool, totals + jnp.stack(sums_of(list(tallies * counts[None])))
 
     carried = layout.pool_of(links), jnp.zeros(counted, real_dtype())
     for stages in plan:

@@ -44,7 +44,7 @@ class LangevinCheck(Check):
 
     def findings(self, run: Run, intact: bool) -> Iterator[Finding]:
         if intact:
-            yield from _step_size(run)
+            yield from step_too_large(run, run.fraction("step_bias"))
             yield from _excursions(run)
         for check in (_poles, _drift, _boundary, _cycle):
             yield from check(run)
@@ -54,8 +54,9 @@ class LangevinCheck(Check):
         return {"drift_edges": DRIFT_EDGES.copy(), "cutoffs": CUTOFFS.copy(), "runaway": lost}
 
 
-def _step_size(run: Run) -> Iterator[Finding]:
-    bias = run.bias_from_changed_action(run.fraction("step_bias"))
+def step_too_large(run: Run, change: float) -> Iterator[Finding]:
+    """`change` is what the step does to the action of a site."""
+    bias = run.bias_from_changed_action(change)
     if bias.worst > SUSPECT_BIAS:
         yield Finding(bias.worst > FAILED_BIAS, (
             "The step is too large for errors this small: it may bias "
