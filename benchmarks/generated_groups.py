@@ -222,7 +222,9 @@ FAMILIES = [
     ),
     Family(
         "Polyakov spins",
-        _own(_spins_term, weight=lambda phi, c: jnp.linalg.det(jnp.eye(3) + c["h"] * phi.here) ** 2),
+        _own(
+            _spins_term, weight=lambda phi, c: jnp.linalg.det(jnp.eye(3) + c["h"] * phi.here) ** 2
+        ),
         _spins_z,
         {"trace": ("source", SIDE)},
         lambda u, hard: {"tau": 0.05 + 0.25 * u[0], "h": 1.3 * hard},

@@ -11,7 +11,6 @@ from jchb._inputs import as_choice, optional
 from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model, straightened
 from jchb.actions.profile import site_profile
-from jchb.actions.sites import checked_model
 from jchb.analysis.estimates import Estimate
 from jchb.analysis.propagation import Function
 from jchb.analysis.result import Result

@@ -19,6 +19,7 @@ LAYERS = [
     "representations",
     "lattice",
     "actions",
+    "gauge",
     "models",
     "exact",
     "samplers",
@@ -32,6 +33,7 @@ SOURCES = sorted((ROOT / "jchb").rglob("*.py"))
 PUBLIC = [
     jchb,
     jchb.exact,
+    jchb.gauge,
     jchb.lattice,
     jchb.plot,
     jchb.representations,
@@ -81,7 +83,7 @@ def test_the_general_code_names_no_method_and_no_model():
 
 def test_no_sampler_and_no_general_code_names_a_space():
     """So a new one is one file. Only the heat bath's site updates are made for one variable."""
-    specific = re.compile(r"jchb\.spaces\.(line|circle|complex_plane|finite|matrices)")
+    specific = re.compile(r"jchb\.spaces\.(line|circle|complex_plane|finite|matrices|unitary)")
     for folder in ("samplers", "analysis", "run", "studies", "cli"):
         for path in (ROOT / "jchb" / folder).rglob("*.py"):
             if path.parent.name != "heat_bath":

@@ -10,7 +10,7 @@ ADJUGATE = "adjugate"  # as a trace names it
 
 @jax.jit
 def adjugate(matrix: Array) -> Array:
-    """The transposed cofactors, of matrices along the last two axes: a polynomial in the entries."""
+    """The transposed cofactors of matrices along the last two axes: a polynomial."""
     size = matrix.shape[-1]
     one = np.eye(size, dtype=matrix.dtype).reshape((1,) * (matrix.ndim - 2) + (size, size))
     found = matrix

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

@@ -33,7 +33,9 @@ from jchb.exact.rules import Factors, Rule, factorise, hides_wells
 from jchb.exact.summing import log_sum, principal
 
 _SOURCE_BYTES = 64  # for each variable, at the least
-_ONLY_FORMULAS = ". jchb.exact has two-dimensional jchb.yang_mills, and what a model gives as exact="
+_ONLY_FORMULAS = (
+    ". jchb.exact has two-dimensional jchb.yang_mills, and what a model gives as exact="
+)
 
 
 def _pulls(model: SiteModel, source: Array, nodes: Array) -> Array:

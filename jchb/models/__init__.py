@@ -5,7 +5,18 @@ from typing import NamedTuple
 
 from jchb._types import Number
 from jchb.actions.model import Model
-from jchb.models import bose_gas, gaussian, heavy_dense, oscillator, phi4, su3_spins, thirring, u1_gauge, xy, yang_mills
+from jchb.models import (
+    bose_gas,
+    gaussian,
+    heavy_dense,
+    oscillator,
+    phi4,
+    su3_spins,
+    thirring,
+    u1_gauge,
+    xy,
+    yang_mills,
+)
 
 
 class Entry(NamedTuple):

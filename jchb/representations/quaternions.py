@@ -103,9 +103,9 @@ def draw(source: Quaternion, normals: Sequence[Array]) -> tuple[list[Array], Arr
     return multiplied(around_one(reciprocal, normals), direction), strength
 
 
-# A k-th root of unity, drawn at random, has a k-th cumulant of 1 and no lower ones. So each cumulant
-# can be supplied by itself. Those beyond the second are added only once in so many draws, and are
-# then larger: that takes half of the imaginary noise away.
+# A k-th root of unity, drawn at random, has a k-th cumulant of 1 and no lower ones. So each
+# cumulant can be supplied by itself. Those beyond the second are added only once in so many draws,
+# and are then larger: that takes half of the imaginary noise away.
 _RARITY = 16
 _RARE_ORDERS = 3, 4, 5
 

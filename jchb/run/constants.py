@@ -41,10 +41,14 @@ def _is_constant(function: Frozen, model: SiteModel, real_fields: bool) -> np.nd
     admitted = model.space.admitted
     with on_host(), np.errstate(all="ignore"):
         couplings = concrete(model.couplings)
-        values = np.array([_value(admitted(size * probe), couplings, function=function) for size in _SIZES])
+        values = np.array(
+            [_value(admitted(size * probe), couplings, function=function) for size in _SIZES]
+        )
         same = abs(values - values[0]) <= precision * (abs(values[0]) + (values[0] != 0) * 1e-3)
         sizes = [size for size in _FAR if not (on_axis and size.imag)]
-        far = np.array([_value(admitted(size * probe), couplings, function=function) for size in sizes])
+        far = np.array(
+            [_value(admitted(size * probe), couplings, function=function) for size in sizes]
+        )
     underflows = (values[0] == 0) & (abs(far) > 0).any(axis=0)
     return same.all(axis=0) & ~underflows & (not compares)
 

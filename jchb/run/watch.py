@@ -78,7 +78,7 @@ class Watch:
 
 @pytree
 class GroupWatch:
-    """On a group the samplers look for the zeros of the weight, and this watches the observables."""
+    """On a group the samplers look for the weight's zeros, and this watches the observables."""
 
     observables: Named = static()
     integrates_action = False

@@ -22,7 +22,7 @@ from jchb._text import brief
 from jchb._types import Field, Json, PyTree
 from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
-from jchb.actions.sites import SiteModel, checked_model
+from jchb.actions.sites import SiteModel
 from jchb.samplers.base import Info, require_continuous, sweep_method
 from jchb.samplers.hmc.checks import ACCEPTANCE, DIVERGENCES, TRAJECTORIES, UNADJUSTED
 from jchb.samplers.hmc.sampler import RealAction

@@ -21,15 +21,21 @@ from jchb._arrays import pytree, real_dtype, standard, static, working
 from jchb._compiled import jit
 from jchb._random import child_key, key_words, threefry, uniform
 from jchb._types import Field, Index, Json, Number, Real
+from jchb.actions.groups import layout
+from jchb.actions.groups.invariances import Invariance
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model, Symmetry, straightened
 from jchb.actions.sites import SiteModel
 from jchb.actions.symmetry import DeclaredSymmetry, checked_symmetry, not_invariant, read_symmetry
 from jchb.samplers.adopted import checked_sampler
 from jchb.samplers.base import Aids, FullSampler, HasField, Info, Named, S, Sampler
 from jchb.samplers.checks import Finding
+from jchb.samplers.groups import cooling
+from jchb.samplers.groups.off_the_group import ComplexSampler, checked_cooling
 from jchb.samplers.known_checks import COOLING
 from jchb.samplers.modulus import Modulus
 from jchb.samplers.traits import Traits
+from jchb.spaces import algebra
 
 _MOST_STEP = 0.5  # of an imaginary angle
 _ITERATIONS = 4  # of conjugate gradients; the next sweep's step goes on from there
@@ -38,10 +44,14 @@ _SETTINGS = "cooled", "averaged"
 
 
 @pytree
-class Cooled(FullSampler):
+class _Wrapper(FullSampler):
+    """A sampler, and after each of its sweeps a move that leaves the action as it is."""
+
     sampler: FullSampler
-    symmetry: Symmetry = static()
-    averaged: tuple[str, ...] = static()  # the built-in observables that it changes
+
+    def _cooled(self, words: Array, field: Array) -> Array:
+        """That move, of a packed field."""
+        raise NotImplementedError
 
     @property
     def model(self) -> SiteModel:  # type: ignore[override]
@@ -117,6 +127,22 @@ class Cooled(FullSampler):
     def require_startable(self) -> None:
         self.sampler.require_startable()
 
+    @jit
+    @standard()
+    def step(self, key: Array, state: HasField) -> tuple[Any, Info]:
+        self = working(self)
+        words = key_words(key)
+        state, info = self.sampler.step(child_key(words, 0), state)
+        move = functools.partial(self._cooled, key_words(child_key(words, 1)))
+        counters = info.counters | {"cooled": jnp.ones((), real_dtype())}
+        return self.sampler.moved(state, move), info._replace(counters=counters)
+
+
+@pytree
+class Cooled(_Wrapper):
+    symmetry: Symmetry = static()
+    averaged: tuple[str, ...] = static()  # the built-in observables that it changes
+
     def _downhill(self, field: Array) -> Array:
         """The imaginary angles of a Gauss-Newton step that lowers Σ(Im φ)²."""
         space = self.model.space
@@ -154,16 +180,6 @@ class Cooled(FullSampler):
         height = jnp.zeros_like(field.imag) if real else field.imag
         return jax.lax.complex(self.model.space.wrapped(field.real), height)
 
-    @jit
-    @standard()
-    def step(self, key: Array, state: HasField) -> tuple[Any, Info]:
-        self = working(self)
-        words = key_words(key)
-        state, info = self.sampler.step(child_key(words, 0), state)
-        move = functools.partial(self._cooled, key_words(child_key(words, 1)))
-        counters = info.counters | {"cooled": jnp.ones((), real_dtype())}
-        return self.sampler.moved(state, move), info._replace(counters=counters)
-
     def require_measurable(self, observables: Named) -> None:
         def measure(model: Model, field: Array) -> dict[str, Array]:
             return {name: function([field], model.couplings) for name, function in observables}
@@ -180,9 +196,42 @@ class Cooled(FullSampler):
         return self.sampler.settings() | dict(zip(_SETTINGS, own, strict=True))
 
 
+@pytree
+class CooledOnGroup(_Wrapper):
+    """Its random transformation is an exact Haar draw, so any observable may be measured."""
+
+    invariance: Invariance = static()
+
+    def _cooled(self, words: Array, field: Array) -> Array:
+        shape = self.model.shape
+        links = layout.links_of(self.model, field)
+        real = self.traits.on_real_axis
+        if not real:
+            links = cooling.cooled(self.invariance, shape, links, cooling.USUAL_PASSES)
+        links = cooling.shuffled(self.invariance, shape, links, words)
+        return layout.packed_of(self.model, algebra.unitarised(links) if real else links)
+
+    def require_measurable(self, observables: Named) -> None:
+        self.sampler.require_measurable(observables)
+
+    def settings(self) -> Json:
+        return self.sampler.settings() | {"cooled": self.invariance.name}
+
+
+def _on_a_group(sampler: FullSampler, model: GroupModel) -> FullSampler:
+    """jchb's complex samplers must cool within a sweep, and do so unless they were told not to."""
+    passes = checked_cooling(model, cooling.USUAL_PASSES, 0)
+    if isinstance(sampler, ComplexSampler):
+        return sampler if sampler.cooling else dataclasses.replace(sampler, cooling=passes)  # type: ignore[type-var]
+    assert model.form.invariance is not None
+    return CooledOnGroup(sampler, model.form.invariance)
+
+
 @standard()
-def cooled(sampler: Sampler, symmetry: DeclaredSymmetry | None = None) -> Cooled:
+def cooled(sampler: Sampler, symmetry: DeclaredSymmetry | None = None) -> FullSampler:
     """Any sampler, kept near the real axis along a continuous symmetry of its model.
+
+    On a group this is gauge cooling, along the symmetry that jchb has found in the action.
 
     Args:
         sampler: jchb's or your own.
@@ -197,6 +246,9 @@ def cooled(sampler: Sampler, symmetry: DeclaredSymmetry | None = None) -> Cooled
     """
     inner = checked_sampler(sampler)
     model = inner.model
+    if isinstance(model, GroupModel) and symmetry is None:
+        return _on_a_group(inner, model)
+    model = off_groups(model, "a declared symmetry", ". Leave it out: jchb finds one by itself")
     found = model.symmetry if symmetry is None else read_symmetry(model, symmetry)
     if found is None:
         raise ValueError("this model declares no symmetry: pass symmetry= to it, or to cooled")

@@ -58,9 +58,7 @@ def summed(terms: Array, axis: int) -> Array:
 
 
 @summed.defjvp
-def _summed_jvp(
-    axis: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
+def _summed_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return summed(primals[0], axis), jnp.sum(tangents[0], axis)
 
 
@@ -70,7 +68,9 @@ def product(first: Array, second: Array) -> Array:
 
 def stacked(batches: Sequence[Array], axis: int) -> Array:
     """`jnp.stack`, of each part by itself: a complex array would interleave them."""
-    return jax.lax.complex(*(jnp.stack(list(map(part, batches)), axis) for part in (jnp.real, jnp.imag)))
+    return jax.lax.complex(
+        *(jnp.stack(list(map(part, batches)), axis) for part in (jnp.real, jnp.imag))
+    )
 
 
 def dagger(batch: Array) -> Array:

@@ -13,7 +13,6 @@ from jchb._limits import MOST_STEPS, require_memory
 from jchb._types import PyTree
 from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
-from jchb.actions.sites import checked_model
 from jchb.run.devices import Devices
 from jchb.run.observables import default_names
 from jchb.run.sample import sample

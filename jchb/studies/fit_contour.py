@@ -23,7 +23,6 @@ from jchb._text import warn
 from jchb._types import PyTree
 from jchb.actions.groups.model import off_groups
 from jchb.actions.model import Model
-from jchb.actions.sites import checked_model
 from jchb.run import signals
 from jchb.run.devices import Devices, Fleet
 from jchb.samplers.base import require_continuous

@@ -15,6 +15,7 @@ from jax import Array
 
 from jchb._inputs import optional
 from jchb._types import Field
+from jchb.actions.groups.model import GroupModel
 from jchb.actions.sites import SiteModel
 from jchb.run.observables import Observables, frozen_observables
 from jchb.samplers.adapter import from_blackjax
@@ -72,6 +73,8 @@ class Method:
     def make(self, key: Array, model: SiteModel) -> Made:
         raise NotImplementedError
 
+    on_groups: ClassVar[bool] = False  # whether it can apply to a model on SU(N)
+
     # For the command: the value of --method, if it has one, and its own flags with their help.
     command: ClassVar[str | None] = None
     switches: ClassVar[dict[str, str]] = {}
@@ -118,6 +121,7 @@ class HeatBath(Method):
     name = "heat bath"
     unbiased = False
     setup = 2.0
+    on_groups = True
     command = "heat-bath"
 
     def make(self, key: Array, model: SiteModel) -> Made:
@@ -131,6 +135,7 @@ class Plain(Method):
     name = "reweighting"
     unbiased = True
     setup = 1.0
+    on_groups = True
     command = "reweighting"
     switches: ClassVar = {"integrate": "integrate a colour out", "contour": _ON_A_CONTOUR}
 
@@ -208,6 +213,7 @@ class Langevin(Method):
     name = "Langevin"
     unbiased = False
     setup = 1.6
+    on_groups = True
     command: ClassVar[str | None] = "langevin"
     switches: ClassVar = {"kernel": "with the kernel of the self-consistent Gaussian"}
 
@@ -262,6 +268,7 @@ class Hybrid(Method):
     name = "hybrid Monte Carlo"
     unbiased = True
     setup = 1.2
+    on_groups = True
     command = "hmc"
     switches: ClassVar = {"contour": _ON_A_CONTOUR}
 
@@ -273,6 +280,8 @@ class Hybrid(Method):
 
     def is_called_for(self, model: SiteModel, trials: Trials) -> bool:
         """Where Metropolis pays a whole action for each of many variables."""
+        if isinstance(model, GroupModel):
+            return not model.is_linear
         return not model.local and model.volume * model.space.width >= _MANY_VARIABLES
 
     def is_quick_check(self, model: SiteModel) -> bool:
@@ -366,7 +375,8 @@ METHODS = [
 
 def in_order(model: SiteModel) -> list[Method]:
     """Those that apply."""
-    fitting = (method for method in METHODS if method.applies(model))
+    possible = (method for method in METHODS if method.on_groups or not model.space.group_size)
+    fitting = (method for method in possible if method.applies(model))
     return sorted(fitting, key=lambda method: method.is_last_hope(model))
 
 

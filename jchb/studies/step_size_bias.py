@@ -9,6 +9,7 @@ from jchb.analysis.effort import WARMUP, Start
 from jchb.run.devices import Devices
 from jchb.run.observables import Observables, default_names
 from jchb.run.storage import PathLike
+from jchb.samplers.groups.langevin import GroupLangevin
 from jchb.samplers.langevin.process import Langevin
 from jchb.studies.derived import Derived, derived
 from jchb.studies.scan import scan
@@ -16,7 +17,7 @@ from jchb.studies.scan import scan
 
 def step_size_bias(
     key: Array,
-    sampler: Langevin,
+    sampler: Langevin | GroupLangevin,
     observable: str,
     *,
     chains: int | None = None,
@@ -48,12 +49,12 @@ def step_size_bias(
         TypeError: for another sampler.
         ValueError: for an unknown name.
     """
-    if not isinstance(sampler, Langevin):
+    if not isinstance(sampler, Langevin | GroupLangevin):
         raise TypeError("step_size_bias takes a sampler from jchb.langevin")
     as_choice("observable", observable, default_names(sampler.model))
     step = float(sampler.step_size)
 
-    def scaled(new: float) -> Langevin:
+    def scaled(new: float) -> Langevin | GroupLangevin:
         """Steps divide a sweep evenly, so the sweep grows with them."""
         return dataclasses.replace(
             sampler, step_size=sampler.step_size * (new / step), span=sampler.span * (new / step)

@@ -47,7 +47,9 @@ def _require_reach(order: Iterable[Offset], reach: int) -> None:
 
 
 def _require_elements(model: GroupModel) -> None:
-    named = {f"the observable {one.name!r}": one.term or one.function for one in model.own_observables}
+    named = {
+        f"the observable {one.name!r}": one.term or one.function for one in model.own_observables
+    }
     for what, function in ({"the action": model.function} | named).items():
         probing.require_group_elements(function, model.couplings, model.size, what)
 

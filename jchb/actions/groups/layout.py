@@ -30,7 +30,9 @@ def components_of(model: Model) -> int:
 def links_of(model: Model, field: AnyArray) -> Array:
     """A packed field as a batch of the shape (N, N, components, sites)."""
     size = model.space.group_size
-    return materialised(as_complex(field).reshape(model.volume, -1, size, size).transpose(2, 3, 1, 0))
+    return materialised(
+        as_complex(field).reshape(model.volume, -1, size, size).transpose(2, 3, 1, 0)
+    )
 
 
 def packed_of(model: Model, links: Array) -> Array:
@@ -38,7 +40,7 @@ def packed_of(model: Model, links: Array) -> Array:
 
 
 def pool_of(links: Array) -> Array:
-    """The links and then their inverses, along one axis: what the letters of a word are read from."""
+    """The links and then their inverses, along one axis. Words are read from this."""
     flat = links.reshape(*links.shape[:2], -1)
     return algebra.stacked([flat, algebra.inverse(flat)], 2).reshape(*links.shape[:2], -1)
 
@@ -69,7 +71,7 @@ def block_size(count: int) -> int:
 
 
 def in_blocks(function: Callable[[Array], T], table: Array) -> T:
-    """A function of some columns of a table, for all of them. Its results have those columns last."""
+    """A function of some columns of a table, for all of them. Its results have them last."""
     count = table.shape[1]
     size = block_size(count)
     if size == count:

@@ -289,5 +289,7 @@ class GroupModel(SiteModel, Written, WithFormulas):
 def off_groups(model: Model, what: str, instead: str = "") -> SiteModel:
     """`checked_model`, for what needs variables that are numbers."""
     if isinstance(model, GroupModel):
-        raise ValueError(f"{what} is not available on a group, and the domain is {model.domain}{instead}")
+        raise ValueError(
+            f"{what} is not available on a group, and the domain is {model.domain}{instead}"
+        )
     return checked_model(model)

@@ -31,7 +31,9 @@ def _small_product(first: Array, second: Array, dimensions: Any) -> Array:
     return jnp.sum(first * second, axis=tuple(range(start + left + right, first.ndim)))
 
 
-def _apply(equation: JaxprEqn, inputs: list[Any], ordinary: Callable[..., list[Array]]) -> list[Any]:
+def _apply(
+    equation: JaxprEqn, inputs: list[Any], ordinary: Callable[..., list[Array]]
+) -> list[Any]:
     name = equation.primitive.name
     if name == "jit":
         return walk(body(equation), inputs, _apply)

@@ -1,4 +1,4 @@
-"""Learn about an action on a group by evaluating it, in NumPy and on as small a lattice as will do."""
+"""Learn about an action on a group by evaluating it, in NumPy and on a small lattice."""
 
 import dataclasses
 import math
@@ -34,7 +34,9 @@ _NUDGE = 0.3  # the angle over which a second derivative is taken
 _CURVATURE_BY_SPREAD = 3.0
 
 
-def random_elements(rng: np.random.Generator, size: int, *shape: int, lift: float = 0) -> np.ndarray:
+def random_elements(
+    rng: np.random.Generator, size: int, *shape: int, lift: float = 0
+) -> np.ndarray:
     """Haar draws; or with a `lift`, elements of SL(N, ℂ) about that far from them."""
 
     def normal() -> np.ndarray:
@@ -160,7 +162,7 @@ def _trial_sites(term: Frozen, size: int) -> list[np.ndarray]:
 
 
 def is_read_rightly(model: GroupModel, term: Frozen, order: Sequence[Offset]) -> bool:
-    """Whether a local function has a formula, and that has the function's value at a random point."""
+    """Whether a local function has a formula, with the function's value at a random point."""
     if (formula := model.read(term, order)) is None:
         return False
     couplings = typical(term, model.couplings)
@@ -214,4 +216,8 @@ def require_group_elements(function: Frozen, couplings: PyTree, size: int, what:
         return walk(called, inputs, apply)
 
     with on_host(), np.errstate(all="ignore"):
-        walk(program.jaxpr, function.arguments(_trial_sites(function, size), generic(couplings)), apply)
+        walk(
+            program.jaxpr,
+            function.arguments(_trial_sites(function, size), generic(couplings)),
+            apply,
+        )

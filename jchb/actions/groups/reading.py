@@ -234,10 +234,10 @@ class _Reader:
         if any(id(value) in self._by_site for value in inputs):
             self._by_site.update((id(one), one) for one in outputs)
         inexact = all(jnp.issubdtype(one.dtype, jnp.inexact) for one in (*inputs, *outputs))
-        narrows = outputs and not jnp.iscomplexobj(outputs[0]) and jnp.iscomplexobj(inputs[0])
-        if equation.primitive.name in _TRANSPARENT and inexact and not narrows:
-            if outputs[0].ndim and outputs[0] is not inputs[0]:
-                self._made[id(outputs[0])] = outputs[0], equation, inputs
+        narrows = any(map(jnp.iscomplexobj, inputs)) and not all(map(jnp.iscomplexobj, outputs))
+        transparent = equation.primitive.name in _TRANSPARENT and inexact and not narrows
+        if transparent and outputs[0].ndim and outputs[0] is not inputs[0]:
+            self._made[id(outputs[0])] = outputs[0], equation, inputs
         return outputs
 
     def apply(

@@ -90,7 +90,8 @@ class Cycle(FullSampler):
             checks = part.traits.checks
             if records.prefix:
                 checks = tuple(
-                    one if one in (REWEIGHTING, GROUP_REWEIGHTING) else PartCheck(number, one) for one in checks
+                    one if one in (REWEIGHTING, GROUP_REWEIGHTING) else PartCheck(number, one)
+                    for one in checks
                 )
             each.append(dataclasses.replace(part.traits, checks=checks))
         traits = combined(each)

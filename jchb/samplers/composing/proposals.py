@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import as_complex, by_precision, complex_dtype, is_traced, real_dtype, standard, without_mesh
+from jchb._arrays import (
+    as_complex,
+    by_precision,
+    complex_dtype,
+    is_traced,
+    real_dtype,
+    standard,
+    without_mesh,
+)
 from jchb._functions.digest import digest
 from jchb._functions.frozen import trace
 from jchb._text import brief

@@ -17,6 +17,7 @@ from jchb.samplers.reweighting.checks import ReweightingCheck
 
 ACCEPTED = "accepted"
 RAN_AWAY = "links ran away"
+SETTLING = "settling"  # whether a sweep was still held on the real group
 NORM = "unitarity norm"  # the mean of tr U·U†/N − 1
 TAIL = "unitarity tail"  # the shares of the links whose norm is above each of NORM_EDGES
 ZEROS = "near zeros"  # the share of the action's terms that are
@@ -89,6 +90,13 @@ class UnitarityCheck(Check):
             "of a determinant, or a pole or a cut"
         )
         yield from _biased(run, _ZERO_BIAS * near, intact, fault, _DOUBT)
+
+    def too_short(self, run: Run) -> Iterator[Finding]:
+        if held := round(run.fraction(SETTLING) * run.sweeps):
+            yield Finding(False, (
+                f"A new chain is first held on the real group, and {held} of those sweeps were "
+                "measured. Warm up longer: the default is enough."
+            ))  # fmt: skip
 
     def diagnostics(self, run: Run) -> dict[str, np.ndarray]:
         return {"unitarity_edges": NORM_EDGES.copy()}

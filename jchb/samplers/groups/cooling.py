@@ -20,10 +20,11 @@ from jchb.spaces import algebra
 # Of the step that would be best for one site alone. All sites move at once, and at 1 the shortest
 # wave would never decay.
 _DAMPING = 0.8
+USUAL_PASSES = 3  # after a heat bath has moved every link
 
 
 def _far_ends(invariance: Invariance, shape: Shape, sign: int) -> Array:
-    """(components, sites): where each link ends; or with sign −1, where one that ends here began."""
+    """(components, sites): where each link ends; with sign −1, where one that ends here began."""
     ends = (end or (0,) * len(shape) for end in invariance.ends)
     return jnp.stack([sites_at(tuple(sign * step for step in end), shape) for end in ends])
 
@@ -33,7 +34,7 @@ def _has_end(invariance: Invariance) -> np.ndarray:
 
 
 def transformed(invariance: Invariance, shape: Shape, links: Array, g: Array) -> Array:
-    """`g` is (N, N, sides, sites), with one side unless it is `two_sided`, and one site if global."""
+    """`g` is (N, N, sides, sites), with one side unless `two_sided`, and one site if global."""
     right = algebra.inverse(g[:, :, -1:])
     if invariance.local:
         right = gathered(right[:, :, 0], _far_ends(invariance, shape, 1))

@@ -72,7 +72,9 @@ class GroupLangevin(ComplexSampler):
     def first_state(self, field: Field, fresh: bool) -> LangevinState:
         model = self.model
         noise = jnp.zeros((model.size**2 - 1, model.components, model.volume), real_dtype())
-        return LangevinState(field, self.first_settling(fresh), noise, jnp.zeros((), bool))
+        return LangevinState(
+            field, self.first_settling(fresh and not self.real), noise, jnp.zeros((), bool)
+        )
 
     def placed(self, key: Array, state: Any, field: Field, position: Array) -> LangevinState:
         return self.first_state(field, False)._replace(settling=state.settling)

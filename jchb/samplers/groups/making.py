@@ -1,6 +1,6 @@
 """Which sampler each method is on a group, and its defaults.
 
-All of them follow from the `stiffness` of a link: about the largest that ∇²S gets along a generator.
+They follow from the `stiffness` of a link: about the largest that ∇²S gets along a generator.
 """
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jchb.actions.groups import probing
 from jchb.actions.groups.model import GroupModel
 from jchb.representations.quaternions import LEAST_STRENGTH
 from jchb.samplers.groups.base import GroupSampler
+from jchb.samplers.groups.cooling import USUAL_PASSES
 from jchb.samplers.groups.heat_bath import ComplexHeatBath
 from jchb.samplers.groups.hmc import GroupHmc
 from jchb.samplers.groups.langevin import GroupLangevin
@@ -29,7 +30,6 @@ _LANGEVIN_SPAN = 0.25
 # A subgroup's source is at most 4 times the stiffness, and the tether is this many times that. A
 # weaker one is hardly quicker, and lets ten times as many links stray far from the group.
 _TETHER = 2.0
-_HEAT_BATH_COOLING = 3
 _STEP = 0.1  # Langevin's, times the stiffness
 _LEAST_STIFFNESS = 4.0  # the curvature of the group itself counts as about this much
 _ROUGHNESS = 0.07  # the step changes a site's action by this times (step·stiffness)²; measured
@@ -42,7 +42,7 @@ def _real(value: Real) -> Array:
 
 
 def _rounded(value: Array) -> Array:
-    """To two digits, so that a checkpoint finds the same default on a processor that rounds otherwise."""
+    """To two digits, so that a checkpoint finds the same default on any processor."""
     if is_traced(value):
         return value
     return _real(float(f"{float(value):.2g}"))
@@ -85,7 +85,7 @@ def _require_linear(model: GroupModel) -> None:
 
 
 def heat_bath(model: GroupModel, tether: Real | None, cooling: int | None) -> GroupSampler:
-    passes = checked_cooling(model, cooling, _HEAT_BATH_COOLING)
+    passes = checked_cooling(model, cooling, USUAL_PASSES)
     if tether is not None and not is_traced(tether):
         tether = as_positive(tether, "tether")
         if tether < LEAST_STRENGTH:

@@ -54,7 +54,9 @@ class GroupMetropolis(GroupSampler):
         """(N, N, sites), with each as likely as its inverse."""
         rows = jnp.arange(1, self.model.size**2, dtype=jnp.uint32)[:, None]
         sites = jnp.arange(self.model.volume, dtype=jnp.uint32)[None]
-        tangent = algebra.tangent_of(self.reach * (2 * uniform(threefry(words, rows, sites)[0]) - 1))
+        tangent = algebra.tangent_of(
+            self.reach * (2 * uniform(threefry(words, rows, sites)[0]) - 1)
+        )
         excess = jnp.sqrt(algebra.square_norm(tangent)) / _LONGEST
         return algebra.exponential(algebra.times(tangent, 1 / jnp.maximum(excess, 1)), _LONGEST)
 
@@ -76,7 +78,9 @@ class GroupMetropolis(GroupSampler):
             links, terms, count = now
             own = key_words(child_key(words, number))
             in_turn = self.colours == number // components % colours
-            component = (jnp.arange(model.components, dtype=jnp.uint32) == number % components)[:, None]
+            component = (jnp.arange(model.components, dtype=jnp.uint32) == number % components)[
+                :, None
+            ]
             moved = algebra.product(self._steps(own)[:, :, None], links)
             proposal = jnp.where((component & in_turn[None])[None, None], moved, links)
             new = model.terms(proposal, self.table)

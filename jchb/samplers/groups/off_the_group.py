@@ -1,5 +1,6 @@
 """What the two complex samplers on a group share: cooling, a real start, and what they record."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from jchb.actions.groups import layout, zeros
 from jchb.actions.groups.model import GroupModel
 from jchb.samplers.groups import cooling
 from jchb.samplers.groups.base import GroupSampler
-from jchb.samplers.groups.checks import NORM, NORM_EDGES, RAN_AWAY, TAIL, ZEROS
+from jchb.samplers.groups.checks import NORM, NORM_EDGES, RAN_AWAY, SETTLING, TAIL, ZEROS
 from jchb.spaces import algebra
 
 # A disordered field has no restoring force off the real group, and drifts away from it. So a new
-# chain spends its first sweeps on the real group, with the real part of the force.
-SETTLING = 100
+# chain spends its first sweeps on the real group, with the real part of the force: so many for each
+# root of the number of links, but no more than half the usual warm-up.
+_SETTLING = 2.5
+_MOST_SETTLING = 100
 _LOST = 1e6  # a link with this norm has run away, and no digit of its inverse is left in float32
 _MOST_PASSES = 100
 
@@ -29,7 +32,7 @@ def checked_cooling(model: GroupModel, given: int | None, usual: int) -> int:
     passes = as_count(given, "cooling", least=0, most=_MOST_PASSES)
     if passes and model.form.invariance is None:
         raise ValueError(
-            "jchb finds no symmetry of this action to cool along: it tries the gauge and the chiral "
+            "jchb finds no symmetry of this action to cool along: it tries gauge and chiral "
             "symmetry, and conjugation, at each site and everywhere at once"
         )
     return passes
@@ -44,7 +47,8 @@ class ComplexSampler(GroupSampler):
         return algebra.special(links)
 
     def first_settling(self, fresh: bool) -> Array:
-        return jnp.asarray(SETTLING * fresh, real_dtype())
+        sweeps = math.ceil(_SETTLING * math.sqrt(self.model.volume * self.model.components))
+        return jnp.asarray(min(sweeps, _MOST_SETTLING) if fresh else 0, real_dtype())
 
     def cooled(self, links: Array, passes: Index) -> Array:
         invariance = self.model.form.invariance
@@ -56,7 +60,9 @@ class ComplexSampler(GroupSampler):
             return links
         return cooling.shuffled(invariance, self.model.shape, links, words)
 
-    def arrived(self, words: Array, links: Array, state: Any) -> tuple[Array, Any, dict[str, Array]]:
+    def arrived(
+        self, words: Array, links: Array, state: Any
+    ) -> tuple[Array, Any, dict[str, Array]]:
         """The end of a sweep: the links without their rounding, the state, and the records."""
         links = algebra.special(links)
         norms = algebra.square_norm(links).ravel() / self.model.size - 1
@@ -66,6 +72,7 @@ class ComplexSampler(GroupSampler):
         chance = uniform(threefry(words, 1, 0)[0])
         counters = {
             RAN_AWAY: lost,
+            SETTLING: state.settling > 0,
             NORM: norms.mean(),
             TAIL: jnp.mean(norms[None] > NORM_EDGES.astype(real_dtype())[:, None], axis=1),
             ZEROS: zeros.share_near_zeros(self.model, field, chance),

@@ -1,4 +1,4 @@
-"""The real heat bath on SU(2) subgroups, with overrelaxation: for reweighting, and for real actions.
+"""The real heat bath on SU(2) subgroups, with overrelaxation: for reweighting and real actions.
 
 With the real part W of the source, α = |W| and q = X·W/α, the weight is exp(α·X_0). A Möbius map of
 a uniform point on the sphere has nearly that distribution, for any α (Wood, 1994). One Metropolis

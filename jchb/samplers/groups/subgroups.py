@@ -197,7 +197,9 @@ def one_pass(
         sites = columns[0]
         branches = [functools.partial(summed, component) for component in stages.components]
         sums, powers = rejoined(jax.lax.switch(which, branches, split(pool), columns))
-        slots = sites + take(np.array(stages.components, np.uint32), which) * jnp.uint32(model.volume)
+        slots = sites + take(np.array(stages.components, np.uint32), which) * jnp.uint32(
+            model.volume
+        )
         nothing = jnp.zeros((counted, len(sites)), real_dtype())
         sums, tallies = _through_subgroups(update, sums, powers, slots, nothing)
         pool = _stored(pool, slots, sums.ahead[:, :, 0])

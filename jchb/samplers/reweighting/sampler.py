@@ -18,10 +18,10 @@ from jchb.actions.profile import Profile, profile
 from jchb.actions.sites import Neighbours, SiteModel, checked_model, restricted
 from jchb.samplers.base import HasField, Info, State, require_continuous, sweep_method
 from jchb.samplers.gathers import Gathers
-from jchb.samplers.modulus import Modulus
-from jchb.samplers.redraw import Redraw
 from jchb.samplers.groups import making as on_group
 from jchb.samplers.groups.base import GroupSampler
+from jchb.samplers.modulus import Modulus
+from jchb.samplers.redraw import Redraw
 from jchb.samplers.reweighting.checks import MODULUS, REWEIGHTING
 from jchb.samplers.reweighting.contour import Contour, frozen, residual_gain
 from jchb.samplers.reweighting.division import divide

@@ -1,0 +1,181 @@
+"""Each method on a group, against characters; and the verdict where a complex one is wrong."""
+
+import functools
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import iv
+
+import jchb
+from benchmarks.generated_groups import FAMILIES, dense_plane
+from jchb.cli import main
+from jchb.spaces import inverse
+from tests.support import KEY, assert_agrees, assert_same_bits, run, says
+
+pytestmark = pytest.mark.slow
+FAMILY = {family.name: family for family in FAMILIES}
+PLANE = FAMILY["SU(2) plane"]
+DENSE = {"beta": 9.0, "kappa": 0.12, "mu": 1.0}
+
+
+def assert_right(result, family, couplings, most_error):
+    for name, value in family.exact(couplings).items():
+        assert_agrees(result[name], value, most_error, exact_error=1e-6 + 1e-6j)
+    assert result.verdict == "ok", result.reasons
+
+
+def assert_on_the_group(fields, rounding):
+    np.testing.assert_allclose(
+        fields @ fields.conj().mT - np.eye(fields.shape[-1]), 0, atol=rounding
+    )
+    np.testing.assert_allclose(np.linalg.det(fields), 1, atol=rounding)
+
+
+@functools.cache
+def plane():
+    return PLANE.model({"beta": 1.5 + 0.3j})
+
+
+@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
+def test_heavy_dense_in_two_dimensions_with_two_flavours_in_float32(method, float32):
+    family = dense_plane(2)
+    result = run(method(family.model(DENSE)), chains=8, sweeps=2500)
+    assert_right(result, family, DENSE, 0.02)
+    assert result["polyakov"].error.real < 0.002
+    np.testing.assert_allclose(np.linalg.det(result.fields), 1, atol=2e-6)
+    assert (jchb.spaces.unitarity_norm(result.fields).max() > 1e-4) == (method != jchb.reweighting)
+
+
+def test_su2_at_a_complex_coupling_by_reweighting_with_a_wilson_loop_and_a_derivative():
+    beta = 1.5 + 0.3j
+    extra = {"rectangle": lambda u: jchb.gauge.wilson_loop(u, 2, 1)}
+    result = run(jchb.reweighting(plane()), sweeps=3000, observables=extra, derivatives=1)
+    assert_right(result, PLANE, {"beta": beta}, 1e-3)
+    # In a plane a loop is a product of independent plaquettes; a torus of 16 changes that by 10⁻⁶.
+    assert_agrees(result["rectangle"], (iv(2, beta) / iv(1, beta)) ** 2, 2e-3)
+    up, down = (PLANE.exact({"beta": beta + by})["plaquette"] for by in (1e-3, -1e-3))
+    assert_agrees(result.derivative("plaquette"), (up - down) / 2e-3, 0.01)
+
+
+@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin])
+def test_a_real_action_stays_on_the_real_group_in_float32(method, float32):
+    modulus = {"modulus": lambda u: jnp.mean(abs(u) ** 2 * jnp.eye(2)[None, None, None])}
+    result = run(method(PLANE.model({"beta": 2.0})), chains=8, sweeps=3000, observables=modulus)
+    assert_right(result, PLANE, {"beta": 2.0}, 1e-3)
+    assert_agrees(result["modulus"], 0.25, 2e-3)
+    assert result.average_phase is None
+    assert_on_the_group(result.fields, 1e-6)
+
+
+@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin])
+def test_where_a_complex_sampler_is_wrong_it_is_not_ok_and_a_run_resumes(method, tmp_path):
+    for beta in (1j, 1.3 + 0.75j, 3 + 1j, 6 + 3j):
+        result = run(method(plane().with_couplings(beta=beta)), chains=8, sweeps=1000)
+        assert result.verdict != "ok" and (
+            says(result, "unitarity norm") or says(result, "ran away")
+        )
+    couplings = {"beta": 1.5 + 0.1j}
+    sampler = method(plane().with_couplings(**couplings))
+    whole = run(sampler, chains=8, sweeps=2000)
+    assert_right(whole, PLANE, couplings, 1e-3)
+    assert says(run(sampler, chains=8, sweeps=500, warmup=5), "first held on the real group")
+
+    run(sampler, chains=8, sweeps=700, checkpoint=tmp_path / "run.npz")
+    assert_same_bits(whole, run(sampler, sweeps=2000, checkpoint=tmp_path / "run.npz"))
+    stored = jchb.load(tmp_path / "run.npz")
+    assert (stored.verdict, stored.fields.shape) == ("ok", (8, 4, 4, 2, 2, 2))
+    assert "cooled along the gauge symmetry" in str(stored)
+    if method is jchb.langevin:  # the same compilation, with ten times the step
+        coarse = run(method(sampler.model, step=0.25), chains=8, sweeps=2000)
+        assert says(coarse, "The step is too large")
+
+
+def test_polyakov_spins_are_right_until_the_determinant_has_zeros_on_the_group():
+    family, couplings = FAMILY["Polyakov spins"], {"tau": 0.1, "h": 0.05}
+    model = family.model(couplings)
+    assert_right(run(jchb.heat_bath(model), sweeps=4000), family, couplings, 2e-3)
+    result = run(jchb.heat_bath(model.with_couplings(h=0.95)), sweeps=4000)
+    assert says(result, "near a zero of the weight") or says(result, "ran away")
+
+
+def test_cooling_keeps_a_chiral_ring_near_the_group_also_round_a_sampler_of_your_own():
+    family, couplings = FAMILY["SU(2) chiral ring"], {"ahead": 2 + 0.2j, "behind": 2.0 + 0j}
+    inner = jchb.langevin(family.model(couplings), cooling=0)
+    assert jchb.cooled(inner).settings()["cooling"] == 3
+    result = run(jchb.cooled(jchb.cycle(inner)), sweeps=3000, start="cold")
+    assert_right(result, family, couplings, 1e-3)
+    norm = result.diagnostics["unitarity norm"].mean()
+    assert 0 < jchb.spaces.unitarity_norm(result.fields).mean() < norm < 0.01
+
+
+def test_an_action_that_is_not_linear_gets_metropolis():
+    family = FAMILY["SU(2) plane with an adjoint term"]
+    couplings = {"beta": 1 + 0.2j, "adjoint": 0.3 - 0.05j}
+    result = run(jchb.reweighting(family.model(couplings)), chains=8, sweeps=2000)
+    assert result.path == "Metropolis"
+    assert_right(result, family, couplings, 2e-3)
+
+
+def test_a_field_model_by_hmc_with_flips_of_the_centre_and_own_identities():
+    family, couplings = FAMILY["SU(3) chiral ring"], {"ahead": 2.4, "behind": 1.6}
+
+    def hops(u):
+        return jnp.einsum("xij,xji->", u, inverse(jnp.roll(u, -1, 0))) / 3
+
+    def action(u, c):
+        return -c["ahead"] * hops(u) - c["behind"] * hops(u[::-1])
+
+    def flip(key, u):
+        return u * jnp.exp(2j * jnp.pi / 3 * jax.random.rademacher(key, ()))
+
+    own = {"hop": lambda u, _: hops(u) / 4}
+    model = jchb.field_model(
+        action, shape=(4,), couplings=couplings, domain="SU(3)", observables=own
+    )
+    identities = {
+        "number": jchb.schwinger_dyson(model, hops),
+        "field": jchb.schwinger_dyson(model, lambda u: 1j * u @ inverse(jnp.roll(u, -1, 0))),
+    }
+    sampler = jchb.cycle(jchb.hmc(model), jchb.move(model, flip))
+    result = run(sampler, chains=8, sweeps=3000, observables=identities)
+    assert_right(result, family, couplings, 4e-3)
+    for name in identities:
+        assert_agrees(result[name], 0, 0.02)
+    assert_on_the_group(result.fields, 1e-14)
+
+
+def test_the_gradient_of_an_average_with_a_traced_coupling():
+    family, couplings = FAMILY["chiral ring at a chemical potential"], {"beta": 2.0, "mu": 0.05}
+
+    def hop(mu):
+        sampler = jchb.heat_bath(family.model(couplings | {"mu": mu}))
+        return jchb.expectation(KEY, sampler, "hop", sweeps=4000).real
+
+    value, slope = jax.jit(jax.value_and_grad(hop))(0.05)
+    down, exact, up = (family.exact(couplings | {"mu": mu})["hop"] for mu in (0.04, 0.05, 0.06))
+    # Over seeds these scatter by 0.001 and 0.003.
+    assert abs(value - exact) < 0.004 and abs(slope - (up - down) / 0.02) < 0.012 < abs(slope) / 2
+
+
+def test_four_dimensions_from_the_command(capsys):
+    """The plaquette of the reference is that of 8⁴, and 4⁴ has about 0.003 more."""
+    words = "run --model yang-mills --shape 4^4 --beta 6 --chains 4 --sweeps 100 --warmup 50 --json"
+    main(words.split())
+    found = json.loads(capsys.readouterr().out)["observables"]
+    assert abs(found["plaquette"]["mean"][0] - 0.5965) < 0.003
+    assert abs(found["I1"]["mean"][0]) < 4 * found["I1"]["error"][0] < 0.2
+
+
+def test_float32_sweeps_lower_for_cuda_and_tpu(float32):
+    model = FAMILY["Polyakov spins"].model({"tau": 0.1, "h": 0.05})
+    samplers = [make(model) for make in (jchb.heat_bath, jchb.langevin, jchb.reweighting, jchb.hmc)]
+
+    def sweeps(samplers, keys):
+        return [jax.vmap(lambda key, s=one: s.step(key, s.init(key)))(keys) for one in samplers]
+
+    exported = jax.export.export(jax.jit(sweeps), platforms=("cuda", "tpu"))
+    module = exported(samplers, jax.random.split(KEY, 2)).mlir_module()
+    assert not any(word in module for word in ("f64>", "callback"))
