@@ -271,7 +271,8 @@ class Action(NamedTuple):
 
     @property
     def within_reach(self) -> bool:
-        return self.hardness < _WITHIN_REACH
+        """An adjoint term gives a plaquette a second well, and Langevin is thrown between them."""
+        return self.hardness < _WITHIN_REACH and self.family.linear
 
 
 def action(seed: int) -> Action:

@@ -60,7 +60,7 @@ def test_a_transporter_is_the_same_for_a_site_and_in_a_whole_field():
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda: gauge.plaquette(LINKS[..., 0, :, :]), "a square matrix for each site"),
+        (lambda: gauge.plaquette(LINKS[..., :2, :, :]), "a square matrix for each site"),
         (lambda: gauge.wilson_loop(LINKS, 0, 1), "at least 1"),
         (lambda: gauge.wilson_loop(LINKS, 1, 1, plane=(1, 1)), "two different axes"),
         (lambda: gauge.polyakov_loop(LINKS, axis=3), "at most 2"),

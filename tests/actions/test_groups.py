@@ -36,24 +36,37 @@ def looped(phi, c):
     return jnp.trace(jax.lax.fori_loop(0, 2, lambda _, x: x @ phi(1), c["g"] * phi.here))
 
 
+def contracted(phi, c):
+    return c["g"] * jnp.einsum("ij,ji", phi.here, inverse(phi(1)))
+
+
+def transposed(phi, c):
+    return jnp.sum(c["g"] * phi.here * jnp.linalg.inv(phi(1)).T) / 3
+
+
+def of_entries(phi, c):
+    return jnp.sum(SOURCE * phi.here) + c["g"] * phi.here[0, 1] * phi(1)[2, 2]
+
+
+def determinant(phi, c):
+    return -2 * jnp.log(jnp.linalg.det(2 * jnp.eye(3) + c["g"] * phi.here))
+
+
+def powers(phi, c):
+    return jnp.cos(hop(phi, c)) + jnp.trace(phi.here @ phi.here @ phi(1)) ** 2
+
+
 # Each with: whether it is a formula in traces, whether it is linear in each link, and its symmetry.
 TERMS = {
-    "einsum": (lambda p, c: c["g"] * jnp.einsum("ij,ji", p.here, inverse(p(1))), True, True, "chiral"),
-    "transposed": (
-        lambda p, c: jnp.sum(c["g"] * p.here * jnp.linalg.inv(p(1)).T) / 3, True, True, "chiral"
-    ),
-    "disorder": (lambda p, c: p.at(BONDS) * hop(p, c), True, True, "chiral"),
-    "twisted": (twisted, True, True, None),
-    "entries": (lambda p, c: jnp.sum(SOURCE * p.here) + c["g"] * p.here[0, 1] * p(1)[2, 2], True, True, None),
-    "determinant": (
-        lambda p, c: -2 * jnp.log(jnp.linalg.det(2 * jnp.eye(3) + c["g"] * p.here)), True, True, "conjugation"
-    ),
-    "powers": (
-        lambda p, c: jnp.cos(hop(p, c)) + jnp.trace(p.here @ p.here @ p(1)) ** 2,
-        True, False, "global conjugation",
-    ),
+    "einsum": (contracted, True, True, "chiral"),
+    "transposed": (transposed, True, True, "chiral"),
+    "disorder": (lambda phi, c: phi.at(BONDS) * hop(phi, c), True, True, "chiral"),
+    "twisted": (twisted, True, True, "diagonal chiral"),
+    "entries": (of_entries, True, True, None),
+    "determinant": (determinant, True, True, "conjugation"),
+    "powers": (powers, True, False, "global conjugation"),
     "a loop": (looped, False, False, "global conjugation"),
-}  # fmt: skip
+}
 
 
 @functools.cache
@@ -119,7 +132,7 @@ def test_a_real_action_is_recognised_even_if_its_terms_are_complex():
         (lambda p, c: jnp.trace(p.here).real, {}, r"not holomorphic.*spaces\.inverse"),
         (lambda p, c: jnp.trace(inverse(p.here + p(1))), {}, "whose determinant is not 1"),
         (lambda p, c: jnp.trace(p.here @ p(2)), {}, "pass reach=2"),
-        (lambda p, c: jnp.exp(1e4 * jnp.trace(p.here)), {}, "not finite"),
+        (lambda p, c: jnp.exp(hop(p, c)), {"couplings": {"g": 1e4}}, "not finite"),
         (hop, {"symmetry": lambda u, angle: u}, "leave symmetry= out"),
         (hop, {"turn": 0.1}, "a contour to turn"),
         (hop, {"observables": {"I3": hop}}, "name of a residual"),
@@ -135,8 +148,8 @@ def test_an_action_that_cannot_be_sampled_is_refused(term, options, words):
     [
         ("powers", jchb.heat_bath, "linear in each link.*higher degree"),
         ("a loop", jchb.heat_bath, "cannot read this one"),
-        ("twisted", lambda m: jchb.langevin(m, cooling=1), "no symmetry"),
-        ("twisted", lambda m: jchb.cooled(jchb.hmc(m)), "no symmetry"),
+        ("entries", lambda m: jchb.langevin(m, cooling=1), "no symmetry"),
+        ("entries", lambda m: jchb.cooled(jchb.hmc(m)), "no symmetry"),
         ("einsum", lambda m: jchb.heat_bath(m, tether=2.0), "at least 7"),
         ("einsum", lambda m: jchb.heat_bath(m, update=jchb.samplers.fft()), "not available on a"),
         ("einsum", lambda m: jchb.langevin(m, kernel="auto"), "not available on a group"),

@@ -32,7 +32,7 @@ NORM_EDGES = 2.0 ** np.arange(-5, 7)
 _FAR = int(np.searchsorted(NORM_EDGES, 1.0))
 # The errors that are left, in an observable's fluctuations at a site, for each link that is far,
 # each term near a zero, and each update that is inexact. They are measured against exact values.
-_FAR_BIAS = 30.0
+_FAR_BIAS = 20.0
 _ZERO_BIAS = 10.0
 _INEXACT_BIAS = 5.0
 _MOST_NORM = 0.1  # beyond this mean no run is trusted, however large its errors

@@ -33,6 +33,12 @@ def _has_end(invariance: Invariance) -> np.ndarray:
     return np.array([end is not None for end in invariance.ends]).reshape(1, 1, -1, 1)
 
 
+def _allowed(invariance: Invariance, size: int) -> np.ndarray:
+    """(N, N, sides, 1): the entries that a transformation may have."""
+    diagonal = np.array(invariance.diagonal[: 1 + invariance.two_sided])
+    return (np.eye(size, dtype=bool)[:, :, None] | ~diagonal[None, None])[..., None]
+
+
 def transformed(invariance: Invariance, shape: Shape, links: Array, g: Array) -> Array:
     """`g` is (N, N, sides, sites), with one side unless `two_sided`, and one site if global."""
     right = algebra.inverse(g[:, :, -1:])
@@ -61,6 +67,7 @@ def _downhill(invariance: Invariance, shape: Shape, links: Array) -> Array:
     else:
         slope = (leaving - arriving)[:, :, None]
         norm = algebra.trace(leaving + arriving).real[None]
+    slope = jnp.where(_allowed(invariance, size), slope, 0)
     step = materialised(algebra.times(algebra.traceless(slope), -_DAMPING * size / (2 * norm)))
     return algebra.exponential(step, largest=_DAMPING * size / 2)
 
@@ -78,4 +85,6 @@ def shuffled(invariance: Invariance, shape: Shape, links: Array, words: Array) -
     sides = 1 + invariance.two_sided
     sites = links.shape[-1] if invariance.local else 1
     g = algebra.haar(words, size, sides * sites).reshape(size, size, sides, sites)
+    if any(invariance.diagonal):  # the phases of a Haar draw's diagonal are uniform
+        g = algebra.unitarised(jnp.where(_allowed(invariance, size), g, 0))
     return transformed(invariance, shape, links, g)
