@@ -1,6 +1,7 @@
 """Fields and couplings with nothing special about them, at which a user's functions are tried."""
 
 import itertools
+import math
 from typing import TypeVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from jchb._arrays import known
 from jchb._functions.frozen import Frozen
-from jchb._types import AnyArray, PyTree
+from jchb._types import AnyArray, PyTree, Shape
 from jchb.actions.model import Model
 from jchb.spaces.base import Space
 
@@ -34,10 +35,15 @@ def with_discrete_values(space: Space, x: np.ndarray, rng: np.random.Generator) 
     return found.reshape(x.shape)
 
 
-def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
-    """A fixed, irregular complex packed field. Stored fingerprints depend on this formula."""
-    index = turn * np.arange(1.0, 1 + model.volume * model.space.width).reshape(model.packed_shape)
+def irregular(shape: Shape, turn: float) -> np.ndarray:
+    """Fixed complex numbers. Stored fingerprints depend on this formula."""
+    index = turn * np.arange(1.0, 1 + math.prod(shape)).reshape(shape)
     return np.asarray(0.8 * np.sin(index * np.sqrt(index)) + 0.2j * np.cos(2.3 * index))
+
+
+def probe_field(model: Model, turn: float = 1.0) -> np.ndarray:
+    """A fixed, irregular complex packed field."""
+    return irregular(model.packed_shape, turn)
 
 
 def variants(space: Space, field: np.ndarray) -> list[np.ndarray]:

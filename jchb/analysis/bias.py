@@ -51,11 +51,13 @@ def from_changed_action(scales: Scales, change: float, volume: int) -> float:
     return _in_errors(change * math.sqrt(volume) * scales.deviation, scales)
 
 
-def from_faulty_updates(scales: Scales, harm: float, volume: int) -> float:
+def from_faulty_updates(scales: Scales, harm: float, volume: int, delay: float = 0) -> float:
     """If updates now and then go wrong: `harm` is their fraction, times the size of one's error.
 
     Each error lives for the observable's autocorrelation time, so the bias is harm·σ√V·2τ. The
-    error has any phase: a part that hardly fluctuates still gets its share of the other's.
+    error has any phase: a part that hardly fluctuates still gets its share of the other's. Over
+    a `delay` of unmeasured sweeps it decays as exp(−delay/τ).
     """
-    size = np.linalg.norm(scales.deviation * scales.lifetime, axis=1, keepdims=True)
+    lasting = scales.lifetime * np.exp(-2 * delay / scales.lifetime)
+    size = np.linalg.norm(scales.deviation * lasting, axis=1, keepdims=True)
     return _in_errors(harm * math.sqrt(volume) * size, scales)

@@ -185,9 +185,11 @@ class Evidence:
             {name: bias.from_changed_action(own, change, self.volume) for name, own in each}
         )
 
-    def bias_from_faulty_updates(self, harm: float) -> Bias:
+    def bias_from_faulty_updates(self, harm: float, delay: float = 0) -> Bias:
         each = self._scales()
-        return Bias({name: bias.from_faulty_updates(own, harm, self.volume) for name, own in each})
+        return Bias(
+            {name: bias.from_faulty_updates(own, harm, self.volume, delay) for name, own in each}
+        )
 
     def bias_from_truncation(self) -> Bias:
         columns = dict(self.observed())

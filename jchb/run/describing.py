@@ -23,7 +23,7 @@ from jchb.run.census import with_places
 from jchb.run.constants import with_constants
 from jchb.run.meter import Meter
 from jchb.run.mirrors import with_mirrors
-from jchb.run.observables import fingerprint, not_holomorphic, users_observables
+from jchb.run.observables import fingerprint, not_holomorphic, to_examine, users_observables
 from jchb.run.watch import describe_singular
 from jchb.samplers.base import FullSampler, Named
 
@@ -56,12 +56,9 @@ def describe_model(model: SiteModel) -> ModelSetup:
 
 def signatures(model: SiteModel, extras: Named) -> Signatures:
     couplings = generic(model.couplings)
-    users = dict(users_observables(model, extras))
-    if model.space.group_size:  # a whole lattice of matrices would take long, and tell no more
-        users |= {one.name: one.term for one in model.own_observables if one.term}
     return Signatures(
         model=model.signature if isinstance(model, Written) else None,
-        observables={name: signature(f, couplings) for name, f in users.items()},
+        observables={name: signature(f, couplings) for name, f in to_examine(model, extras)},
     )
 
 
@@ -79,7 +76,7 @@ def describe(sampler: FullSampler, meter: Meter, layout: Layout, effort: Effort)
     settings = _plain(sampler.settings())
     if not {"method", "path"} <= set(settings):
         raise ValueError('a sampler\'s settings() must name its "method" and its "path"')
-    users = users_observables(model, meter.extras)
+    users = to_examine(model, meter.extras)
     return Setup(
         model=describe_model(model),
         sampler=settings,

@@ -15,7 +15,7 @@ from jchb._functions.host import interpreted
 from jchb._types import PyTree
 from jchb.actions.reading import are_functions, by_name
 from jchb.actions.sites import SiteModel
-from jchb.actions.trials import probe_field
+from jchb.actions.trials import irregular, probe_field
 from jchb.samplers.base import Named
 from jchb.spaces.base import Space
 
@@ -61,6 +61,12 @@ def users_observables(model: SiteModel, extras: Named) -> Named:
     return (*((one.name, one.function) for one in model.own_observables), *extras)
 
 
+def to_examine(model: SiteModel, extras: Named) -> Named:
+    """The same, but on a group a local one's term: a lattice of matrices would take long."""
+    terms = {one.name: one.term for one in model.own_observables if model.space.group_size}
+    return tuple((name, terms.get(name) or f) for name, f in users_observables(model, extras))
+
+
 @functools.partial(interpreted, static_argnames="function")
 def _value(field: Array, *, function: Frozen) -> Array:
     return function([field])
@@ -76,7 +82,7 @@ def fingerprint(function: Frozen, model: SiteModel) -> complex:
 @functools.partial(interpreted, static_argnames="function")
 @standard()
 def _smooth_at(couplings: PyTree, point: Array, direction: Array, *, function: Frozen) -> Array:
-    return cauchy_riemann(lambda field: function([field], couplings), point, direction)
+    return cauchy_riemann(lambda fields: function(list(fields), couplings), point, direction)
 
 
 def not_holomorphic(function: Frozen, model: SiteModel) -> str | None:
@@ -87,7 +93,8 @@ def not_holomorphic(function: Frozen, model: SiteModel) -> str | None:
     if not program.of_kind("kink"):
         return None
     # What is only clipped somewhere is smooth elsewhere, so look at several sizes.
-    point, direction = (probe_field(model, turn).astype(complex_dtype()) for turn in (1, 0.7))
+    shape = (len(function.shapes), *function.shapes[0])
+    point, direction = (irregular(shape, turn).astype(complex_dtype()) for turn in (1, 0.7))
     sizes = (1, -1, 0.1, 3j, 10, -10)
     smooth = all(
         _smooth_at(model.couplings, size * point, direction, function=function) for size in sizes

@@ -100,8 +100,11 @@ class Run(Protocol):
     def bias_from_changed_action(self, change: float) -> Bias:
         """If the sampler is exact for an action that is off by `change` at each site."""
 
-    def bias_from_faulty_updates(self, harm: float) -> Bias:
-        """If `harm` is the fraction of updates that go wrong, times the size of one's error."""
+    def bias_from_faulty_updates(self, harm: float, delay: float = 0) -> Bias:
+        """If `harm` is the fraction of updates that go wrong, times the size of one's error.
+
+        `delay` is the number of sweeps after each that are not measured.
+        """
 
     def bias_from_truncation(self) -> Bias:
         """From what `FullSampler.truncation_bias` gave; infinite where that failed."""

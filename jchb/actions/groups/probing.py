@@ -207,7 +207,8 @@ def require_group_elements(function: Frozen, couplings: PyTree, size: int, what:
     def apply(equation: JaxprEqn, inputs: list[Any], _: Callable[..., list[Array]]) -> list[Any]:
         if not (called := body(equation)):
             return applied(equation, [x if is_key(x) else np.asarray(x) for x in inputs])
-        if name_of(called) == ADJUGATE and np.any(abs(np.linalg.det(inputs[-1]) - 1) > 1e-3):
+        inverts = name_of(called) == ADJUGATE and len(inputs) == 1  # its derivative takes more
+        if inverts and np.any(abs(np.linalg.det(inputs[0]) - 1) > 1e-3):
             raise ValueError(
                 f"{what} takes jchb.spaces.inverse of a matrix whose determinant is not 1, such as "
                 "a sum or a multiple of group elements. Invert each element or product by itself; "

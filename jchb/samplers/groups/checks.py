@@ -18,6 +18,7 @@ from jchb.samplers.reweighting.checks import ReweightingCheck
 ACCEPTED = "accepted"
 RAN_AWAY = "links ran away"
 SETTLING = "settling"  # whether a sweep was still held on the real group
+RESTARTS = "restarts"
 NORM = "unitarity norm"  # the mean of tr U·U†/N − 1
 TAIL = "unitarity tail"  # the shares of the links whose norm is above each of NORM_EDGES
 ZEROS = "near zeros"  # the share of the action's terms that are
@@ -35,9 +36,21 @@ _FAR = int(np.searchsorted(NORM_EDGES, 1.0))
 _FAR_BIAS = 20.0
 _ZERO_BIAS = 10.0
 _INEXACT_BIAS = 5.0
+# A restart moves every link, by about the root of the norm; a link fluctuates by about a half.
+_RESTART_BIAS = 2.0
 _MOST_NORM = 0.1  # beyond this mean no run is trusted, however large its errors
 _MOST_HARM = 0.05  # likewise
 _DOUBT = f"A complex sampler is not to be trusted here without a check. {COMPARE}"
+
+
+def _restarts(run: Run) -> Iterator[Finding]:
+    harm = _RESTART_BIAS * max(run.fraction(NORM), 0) ** 0.5 * run.fraction(RESTARTS)
+    sweeps = run.settings.get("restart", 0)
+    if (bias := run.bias_from_faulty_updates(harm, delay=sweeps)).worst > SUSPECT_BIAS:
+        yield Finding(bias.worst > FAILED_BIAS, (
+            f"Chains were restarted on the real group, and {sweeps} sweeps are too few to forget "
+            f"that, which may bias {bias.in_words(SUSPECT_BIAS)}. Pass a larger restart=, or 0."
+        ))  # fmt: skip
 
 
 def _biased(run: Run, harm: float, intact: bool, fault: str, cure: str) -> Iterator[Finding]:
@@ -90,6 +103,8 @@ class UnitarityCheck(Check):
             "of a determinant, or a pole or a cut"
         )
         yield from _biased(run, _ZERO_BIAS * near, intact, fault, _DOUBT)
+        if intact:
+            yield from _restarts(run)
 
     def too_short(self, run: Run) -> Iterator[Finding]:
         if held := round(run.fraction(SETTLING) * run.sweeps):
@@ -104,7 +119,9 @@ class UnitarityCheck(Check):
     def notes(self, run: Run) -> list[str]:
         along = f", cooled along the {run.settings.get('symmetry')} symmetry"
         norm = max(round(run.fraction(NORM), 6), 0.0)
-        return [f"unitarity norm: {norm:.2g}{along if run.settings.get('cooling') else ''}"]
+        words = f"unitarity norm: {norm:.2g}{along if run.settings.get('cooling') else ''}"
+        restarts = run.fraction(RESTARTS)
+        return [words + (f"; a restart in {1 / restarts:,.0f} sweeps" if restarts else "")]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,10 +24,9 @@ from jchb._types import Field, Json
 from jchb.actions.groups.model import GroupModel
 from jchb.representations import quaternions
 from jchb.representations.quaternions import Quaternion
-from jchb.samplers.base import Info, unit_weight
 from jchb.samplers.groups import subgroups
 from jchb.samplers.groups.checks import SKIPPED, SUBGROUPS, UNITARITY, UNMATCHED
-from jchb.samplers.groups.off_the_group import ComplexSampler
+from jchb.samplers.groups.off_the_group import ComplexSampler, Course
 from jchb.samplers.groups.subgroups import Conditional, Stages
 from jchb.samplers.traits import Traits
 
@@ -37,7 +36,7 @@ _STREAMS = 2**16  # of random words, for each subgroup
 
 class TetheredState(NamedTuple):
     field: Field
-    settling: Array
+    course: Course
 
 
 def _linearised(given: Conditional, words: list[Array], real: Array) -> list[Array]:
@@ -80,6 +79,7 @@ class ComplexHeatBath(ComplexSampler):
     plan: tuple[Stages, ...]
     tether: Array
     passes: Array  # through all links, in a sweep
+    restart: Array
     cooling: int = static()
     state_type = TetheredState
 
@@ -88,13 +88,11 @@ class ComplexHeatBath(ComplexSampler):
         return Traits(samples="weight", checks=(UNITARITY, SUBGROUPS))
 
     def first_state(self, field: Field, fresh: bool) -> TetheredState:
-        return TetheredState(field, self.first_settling(fresh))
+        return TetheredState(field, self.first_course(fresh))
 
-    def sweep(
-        self, words: Array, links: Array, state: TetheredState
-    ) -> tuple[Array, TetheredState, Info]:
-        real = state.settling > 0
-
+    def advanced(
+        self, words: Array, links: Array, state: TetheredState, sweeps: Array, real: Array
+    ) -> tuple[Array, TetheredState, dict[str, Array]]:
         def one_pass(number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
             links, totals = carried
             own, other = (key_words(child_key(words, 2 * number + n)) for n in (0, 1))
@@ -103,12 +101,11 @@ class ComplexHeatBath(ComplexSampler):
             links = self.cooled(links, self.cooling) if self.cooling else links
             return self.shuffled(links, other), totals + counted
 
-        links, totals = repeated(self.passes, one_pass, (links, jnp.zeros(2, real_dtype())))
-        links, state, counters = self.arrived(words, links, state)
-        skipped, unmatched = totals / self.passes
-        counters |= {SKIPPED: skipped, UNMATCHED: unmatched}
-        return links, state, Info(unit_weight(), counters, {})
+        passes = sweeps * self.passes
+        links, totals = repeated(passes, one_pass, (links, jnp.zeros(2, real_dtype())))
+        skipped, unmatched = totals / passes
+        return links, state, {SKIPPED: skipped, UNMATCHED: unmatched}
 
     def settings(self) -> Json:
         own = {"tether": float(f"{float(self.tether):.6g}"), "passes": int(self.passes)}
-        return {"method": "heat-bath", "path": "SU(2) subgroups", **own, **self.cooling_settings()}
+        return {"method": "heat-bath", "path": "SU(2) subgroups", **own, **self.shared_settings()}

@@ -23,19 +23,18 @@ from jchb._random import child_key, key_words, threefry
 from jchb._types import Field, Json
 from jchb.actions.groups.model import GroupModel
 from jchb.representations.quaternions import normal_atoms
-from jchb.samplers.base import Info, unit_weight
 from jchb.samplers.groups.checks import GROUP_STEP, STEP_BIAS, TAMED, UNITARITY
-from jchb.samplers.groups.off_the_group import ComplexSampler
+from jchb.samplers.groups.off_the_group import ComplexSampler, Course
 from jchb.samplers.traits import Traits
 from jchb.spaces import algebra
 
 CURVATURE = 1 / 24  # the drift is multiplied by 1 + this·N·ε
-_LONGEST = 1.5  # √tr X·X† of one move; a longer one is shortened, and counted
+_LONGEST = 1.5  # the eigenvalue of a move up to which its exponential is exact
 
 
 class LangevinState(NamedTuple):
     field: Field
-    settling: Array
+    course: Course
     noise: Array  # the angles of the last η, with a row for each generator
     # False if the field did not come from a step. A quarter of the drift, with no noise, then
     # leads to the midpoint's distribution.
@@ -56,6 +55,7 @@ class GroupLangevin(ComplexSampler):
     step_size: Array
     span: Array
     roughness: Array  # the action of one link that the step changes, over step²
+    restart: Array
     cooling: int = static()
     real: bool = static()  # whether the action is, so that the fields stay so
     state_type = LangevinState
@@ -73,11 +73,11 @@ class GroupLangevin(ComplexSampler):
         model = self.model
         noise = jnp.zeros((model.size**2 - 1, model.components, model.volume), real_dtype())
         return LangevinState(
-            field, self.first_settling(fresh and not self.real), noise, jnp.zeros((), bool)
+            field, self.first_course(fresh and not self.real), noise, jnp.zeros((), bool)
         )
 
     def placed(self, key: Array, state: Any, field: Field, position: Array) -> LangevinState:
-        return self.first_state(field, False)._replace(settling=state.settling)
+        return self.first_state(field, False)._replace(course=state.course)
 
     def _noise(self, words: Array, like: Array, step: Array) -> Array:
         rows = jnp.arange(-(-len(like) // 2), dtype=jnp.uint32)[:, None]
@@ -91,17 +91,19 @@ class GroupLangevin(ComplexSampler):
         gradient = jnp.where(real, algebra.real_tangent(gradient), gradient)
         share = jnp.where(walk.stepped, 1 + CURVATURE * self.model.size * step, 0.25)
         drift = materialised(scaled(gradient, share * step / 2))
-        excess = jnp.sqrt(algebra.square_norm(drift)) / _LONGEST
+        # A drift longer than the noise is that of a link that was thrown far, or is at a pole. It
+        # would overshoot, and throw the link further.
+        excess = jnp.sqrt(algebra.square_norm(drift) / (step * len(walk.noise)))
         move = algebra.times(drift, 1 / jnp.maximum(excess, 1)) + algebra.tangent_of(walk.noise)
         moved = algebra.product(algebra.exponential(move, largest=_LONGEST), walk.links)
         return moved, jnp.mean(excess > 1, dtype=real_dtype())
 
-    def sweep(
-        self, words: Array, links: Array, state: LangevinState
-    ) -> tuple[Array, LangevinState, Info]:
+    def advanced(
+        self, words: Array, links: Array, state: LangevinState, sweeps: Array, real: Array
+    ) -> tuple[Array, LangevinState, dict[str, Array]]:
         count = jnp.maximum(jnp.ceil(self.span / self.step_size - 1e-3), 1)
         step = self.span / count
-        real = self.real | (state.settling > 0)
+        real |= self.real
         shuffle = key_words(child_key(words, 0))
 
         def one_step(number: Array, walk: _Walk) -> _Walk:
@@ -114,14 +116,12 @@ class GroupLangevin(ComplexSampler):
             return _Walk(links, noise, np.True_, walk.tamed + tamed)
 
         start = _Walk(links, state.noise, state.stepped, jnp.zeros((), real_dtype()))
-        walk = repeated(count, one_step, start)
+        walk = repeated(sweeps * count, one_step, start)
         links = algebra.unitarised(walk.links) if self.real else walk.links
-        links, state, counters = self.arrived(words, links, state)
-        counters |= {TAMED: walk.tamed / count, STEP_BIAS: self.roughness * step**2}
-        state = state._replace(noise=walk.noise, stepped=walk.stepped)
-        return links, state, Info(unit_weight(), counters, {})
+        counters = {TAMED: walk.tamed / (sweeps * count), STEP_BIAS: self.roughness * step**2}
+        return links, state._replace(noise=walk.noise, stepped=walk.stepped), counters
 
     def settings(self) -> Json:
         step, span = (float(f"{float(one):.6g}") for one in (self.step_size, self.span))
-        own = {"step": step, "span": span, **self.cooling_settings()}
+        own = {"step": step, "span": span, **self.shared_settings()}
         return {"method": "langevin", "path": "second-order", **own}

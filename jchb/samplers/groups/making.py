@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import is_traced, real_dtype
-from jchb._inputs import as_positive
+from jchb._inputs import as_count, as_positive
+from jchb._limits import MOST_STEPS
 from jchb._types import Real
 from jchb.actions.groups import probing
 from jchb.actions.groups.model import GroupModel
@@ -27,6 +28,7 @@ from jchb.samplers.schedules import neighbour_table
 # The Langevin time of a sweep. A pass of the heat bath is worth about 4/tether.
 _HEAT_BATH_SPAN = 0.33
 _LANGEVIN_SPAN = 0.25
+_RESTART = 6.0  # the time in which a restart is forgotten: in QCD, 5 to 15 autocorrelation times
 # A subgroup's source is at most 4 times the stiffness, and the tether is this many times that. A
 # weaker one is hardly quicker, and lets ten times as many links stray far from the group.
 _TETHER = 2.0
@@ -84,7 +86,18 @@ def _require_linear(model: GroupModel) -> None:
     )
 
 
-def heat_bath(model: GroupModel, tether: Real | None, cooling: int | None) -> GroupSampler:
+def _checked_restart(given: int | None) -> int | None:
+    return given if given is None else as_count(given, "restart", least=0, most=MOST_STEPS)
+
+
+def _restart(given: int | None, span: Real) -> Array:
+    return _real(jnp.ceil(_RESTART / span - 0.5) if given is None else given)
+
+
+def heat_bath(
+    model: GroupModel, tether: Real | None, cooling: int | None, restart: int | None
+) -> GroupSampler:
+    restart = _checked_restart(restart)
     passes = checked_cooling(model, cooling, USUAL_PASSES)
     if tether is not None and not is_traced(tether):
         tether = as_positive(tether, "tether")
@@ -105,13 +118,20 @@ def heat_bath(model: GroupModel, tether: Real | None, cooling: int | None) -> Gr
         plan=stages_of(model),
         tether=_real(tether),
         passes=jnp.ceil(_real(_HEAT_BATH_SPAN * tether / 4)),
+        restart=_restart(restart, _HEAT_BATH_SPAN),
         cooling=passes,
     )
 
 
 def langevin(
-    model: GroupModel, step: Array | None, span: Array | None, cooling: int | None
+    model: GroupModel,
+    step: Array | None,
+    span: Array | None,
+    cooling: int | None,
+    restart: int | None,
 ) -> GroupLangevin:
+    restart = _checked_restart(restart)
+    span = _real(_LANGEVIN_SPAN) if span is None else span
     passes = checked_cooling(model, cooling, _LANGEVIN_COOLING)
     stiffness = _rounded(_stiffness(model))
     real = probing.is_real(model)
@@ -119,8 +139,9 @@ def langevin(
         model=model,
         table=neighbour_table(model),
         step_size=_rounded(_STEP / stiffness) if step is None else step,
-        span=_real(_LANGEVIN_SPAN) if span is None else span,
+        span=span,
         roughness=_real(_ROUGHNESS * stiffness**2),
+        restart=_restart(restart, span),
         cooling=0 if real else passes,
         real=real,
     )

@@ -1,20 +1,29 @@
-"""What the two complex samplers on a group share: cooling, a real start, and what they record."""
+"""What the two complex samplers on a group share: cooling, real starts, and what they record.
+
+Holomorphic averages settle within a few units of Langevin time. The distance from the real group
+need not: in a gauge theory it creeps up over hundreds, along directions that no cooling reaches,
+until links are thrown far and the averages go wrong. So a chain whose unitarity norm has grown is
+*restarted*: put on the real group nearby, and run on unmeasured until it has forgotten that. The
+restart comes as long after the sweep that called for it, so that the call is forgotten too. The
+verdict weighs what is left of both against each observable's autocorrelation time.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import real_dtype
 from jchb._inputs import as_count
+from jchb._loops import repeated
 from jchb._random import threefry, uniform
 from jchb._types import Index, Json
 from jchb.actions.groups import layout, zeros
 from jchb.actions.groups.model import GroupModel
-from jchb.samplers.groups import cooling
+from jchb.samplers.base import Info, unit_weight
+from jchb.samplers.groups import checks, cooling
 from jchb.samplers.groups.base import GroupSampler
-from jchb.samplers.groups.checks import NORM, NORM_EDGES, RAN_AWAY, SETTLING, TAIL, ZEROS
 from jchb.spaces import algebra
 
 # A disordered field has no restoring force off the real group, and drifts away from it. So a new
@@ -22,8 +31,17 @@ from jchb.spaces import algebra
 # root of the number of links, but no more than half the usual warm-up.
 _SETTLING = 2.5
 _MOST_SETTLING = 100
+_RESTART_NORM = 0.005  # below this mean, hardly a link in a million is thrown far
+_PAUSE = 3  # after a restart none is called for in so many times its length, which bounds the cost
 _LOST = 1e6  # a link with this norm has run away, and no digit of its inverse is left in float32
 _MOST_PASSES = 100
+
+
+class Course(NamedTuple):
+    """Counts of sweeps."""
+
+    settling: Array  # that the chain has yet to spend on the real group
+    waiting: Array  # until a restart; or if negative, until one may be called for again
 
 
 def checked_cooling(model: GroupModel, given: int | None, usual: int) -> int:
@@ -39,16 +57,24 @@ def checked_cooling(model: GroupModel, given: int | None, usual: int) -> int:
 
 
 class ComplexSampler(GroupSampler):
-    """Its state has `settling`: the number of sweeps that it has yet to spend on the real group."""
+    """A subclass gives `advanced`. Its state has a `course`."""
 
     cooling: int  # passes after each update of all links
+    restart: Array  # the unmeasured sweeps after one; 0 if there are no restarts
+
+    def advanced(
+        self, words: Array, links: Array, state: Any, sweeps: Array, real: Array
+    ) -> tuple[Array, Any, dict[str, Array]]:
+        """The links after so many sweeps, which may be `real`; the state; and its own counters."""
+        raise NotImplementedError
 
     def admitted(self, links: Array) -> Array:
         return algebra.special(links)
 
-    def first_settling(self, fresh: bool) -> Array:
+    def first_course(self, fresh: bool) -> Course:
         sweeps = math.ceil(_SETTLING * math.sqrt(self.model.volume * self.model.components))
-        return jnp.asarray(min(sweeps, _MOST_SETTLING) if fresh else 0, real_dtype())
+        settling = min(sweeps, _MOST_SETTLING) if fresh else 0
+        return Course(jnp.asarray(settling, real_dtype()), jnp.zeros((), real_dtype()))
 
     def cooled(self, links: Array, passes: Index) -> Array:
         invariance = self.model.form.invariance
@@ -60,27 +86,39 @@ class ComplexSampler(GroupSampler):
             return links
         return cooling.shuffled(invariance, self.model.shape, links, words)
 
-    def arrived(
-        self, words: Array, links: Array, state: Any
-    ) -> tuple[Array, Any, dict[str, Array]]:
-        """The end of a sweep: the links without their rounding, the state, and the records."""
+    def _next_course(self, course: Course, norm: Array) -> Course:
+        settling, waiting = course
+        called = (waiting == 0) & (norm > _RESTART_NORM)
+        later = jnp.where(called, self.restart, waiting - jnp.sign(waiting))
+        later = jnp.where(waiting == 1, -_PAUSE * self.restart, later)
+        return Course(jnp.maximum(settling - 1, 0), later)
+
+    def sweep(self, words: Array, links: Array, state: Any) -> tuple[Array, Any, Info]:
+        course = state.course
+        restarts = course.waiting == 1
+        links = repeated(restarts, lambda _, links: algebra.unitarised(links), links)
+        sweeps = 1 + restarts * self.restart
+        links, state, counters = self.advanced(words, links, state, sweeps, course.settling > 0)
         links = algebra.special(links)
+
         norms = algebra.square_norm(links).ravel() / self.model.size - 1
         lost = ~(norms.max() < _LOST)
         norms = jnp.where(lost, _LOST, norms)
+        edges = checks.NORM_EDGES.astype(real_dtype())
         field = layout.packed_of(self.model, links)
         chance = uniform(threefry(words, 1, 0)[0])
-        counters = {
-            RAN_AWAY: lost,
-            SETTLING: state.settling > 0,
-            NORM: norms.mean(),
-            TAIL: jnp.mean(norms[None] > NORM_EDGES.astype(real_dtype())[:, None], axis=1),
-            ZEROS: zeros.share_near_zeros(self.model, field, chance),
+        counters |= {
+            checks.RAN_AWAY: lost,
+            checks.SETTLING: course.settling > 0,
+            checks.RESTARTS: restarts,
+            checks.NORM: norms.mean(),
+            checks.TAIL: jnp.mean(norms[None] > edges[:, None], axis=1, dtype=real_dtype()),
+            checks.ZEROS: zeros.share_near_zeros(self.model, field, chance),
         }
-        state = state._replace(settling=jnp.maximum(state.settling - 1, 0))
-        return jnp.where(lost, jnp.nan, links), state, counters
+        state = state._replace(course=self._next_course(course, norms.mean()))
+        return jnp.where(lost, jnp.nan, links), state, Info(unit_weight(), counters, {})
 
-    def cooling_settings(self) -> Json:
+    def shared_settings(self) -> Json:
         invariance = self.model.form.invariance
         along = {"symmetry": invariance.name} if self.cooling and invariance else {}
-        return {"cooling": self.cooling, **along}
+        return {"cooling": self.cooling, **along, "restart": int(self.restart)}

@@ -235,6 +235,7 @@ def heat_bath(
     schedule: Schedule | None = None,
     tether: Real | None = None,
     cooling: int | None = None,
+    restart: int | None = None,
     progress: bool | None = None,
 ) -> HeatBath | GroupSampler:
     """The complex heat bath: redraw each site from a positive representation of its conditional.
@@ -256,6 +257,8 @@ def heat_bath(
             makes shorter moves, and a sweep then has more passes.
         cooling: on a group, the passes of cooling after each pass of updates; 0 for none. By
             default 3, if the action has a symmetry.
+        restart: on a group, a chain whose unitarity norm has grown is put back on the real group,
+            and then makes so many sweeps that are not measured; by default 18. With 0 none is.
         progress: of the building of a table, as for `sample`.
 
     Returns:
@@ -267,11 +270,11 @@ def heat_bath(
     """
     model = checked_model(model)
     if isinstance(model, GroupModel) and update is None and schedule is None:
-        return on_group.heat_bath(model, tether, cooling)
+        return on_group.heat_bath(model, tether, cooling, restart)
     model = off_groups(model, "a choice of the update or of the schedule")
-    if tether is not None or cooling is not None:
+    if any(option is not None for option in (tether, cooling, restart)):
         raise ValueError(
-            "tether= and cooling= are for a model on a group. For this one, use "
+            "tether=, cooling= and restart= are for a model on a group. For this one, use "
             "update=jchb.samplers.tether(...) and jchb.cooled"
         )
     return _on_sites(model, update, schedule, progress)

@@ -108,6 +108,7 @@ def langevin(
     span: Real | None = None,
     kernel: str | Number | None = None,
     cooling: int | None = None,
+    restart: int | None = None,
 ) -> Langevin | GroupLangevin:
     """Complex Langevin, dz = −K·∂S·dt + √2·H·dW with K = H·Hᵀ, and the drift from autodiff.
 
@@ -132,6 +133,8 @@ def langevin(
             variables.
         cooling: on a group, the passes of cooling after each step; 0 for none. By default 1, if the
             action has a symmetry.
+        restart: on a group, a chain whose unitarity norm has grown is put back on the real group,
+            and then makes so many sweeps that are not measured; by default 6/span. With 0 none is.
 
     Returns:
         A sampler. Its `step` also takes a state that holds only a field.
@@ -145,12 +148,12 @@ def langevin(
     require_continuous(model, "complex Langevin")
     times = _time(step, "step"), _time(span, "span")
     if isinstance(model, GroupModel) and kernel is None and scheme != "euler":
-        sampler = on_group.langevin(model, *times, cooling)
+        sampler = on_group.langevin(model, *times, cooling, restart)
         _require_short_sweeps(sampler.step_size, sampler.span, None)
         return sampler
     model = off_groups(model, "Langevin with a kernel or with Euler's scheme")
-    if cooling is not None:
-        raise ValueError("cooling= is for a model on a group. For this one, use jchb.cooled")
+    if cooling is not None or restart is not None:
+        raise ValueError("cooling= and restart= are for a model on a group. Here, use jchb.cooled")
     if kernel is None:
         return _plain(model, scheme, *times)
     if scheme == "euler":

@@ -18,7 +18,7 @@ from tests.support import KEY, assert_agrees, assert_same_bits, run, says
 pytestmark = pytest.mark.slow
 FAMILY = {family.name: family for family in FAMILIES}
 PLANE = FAMILY["SU(2) plane"]
-DENSE = {"beta": 9.0, "kappa": 0.12, "mu": 1.0}
+DENSE = {"beta": 9.0, "kappa": 0.12, "mu": 0.7}
 
 
 def assert_right(result, family, couplings, most_error):
