@@ -58,6 +58,14 @@ def xy_action(beta: float) -> dict[str, complex]:
     return {"action": -beta * weights @ slopes / weights.sum()}
 
 
+def su2_plaquette(beta: complex) -> dict[str, complex]:
+    """On 4², Z = Σ_n (2·I_n(β)/β)^16."""
+    n = np.arange(1, 12)
+    weights = (iv(n, beta) / iv(1, beta)) ** 16
+    slopes = (iv(n - 1, beta) + iv(n + 1, beta)) / (2 * iv(n, beta)) - 1 / beta
+    return {"plaquette": weights @ slopes / weights.sum()}
+
+
 def phi4(shape: Any = SITES) -> jchb.Model:
     return jchb.phi4(shape, BETA)
 
@@ -108,6 +116,13 @@ CASES = {
     "reweighting on a contour": Case(
         lambda: jchb.reweighting(phi4(), contour=jchb.contour(turn=0.03)), PHI4
     ),
+    **{
+        f"{method.__name__} on SU(2)": Case(
+            lambda method=method: method(jchb.yang_mills((4, 4), 1.5 + 0.1j, colours=2)),
+            lambda: su2_plaquette(1.5 + 0.1j),
+        )
+        for method in (jchb.heat_bath, jchb.langevin, jchb.reweighting, jchb.hmc)
+    },
 }
 
 

@@ -118,7 +118,7 @@ def speed(methods: dict[str, Callable[..., Any]]) -> Targets:
 
 def large(methods: dict[str, Callable[..., Any]]) -> Targets:
     model = jchb.heavy_dense(LARGE, 5.9, KAPPA, 1.25)
-    found = {n: sample(one(model), chains=2, sweeps=120, warmup=130) for n, one in methods.items()}
+    found = {n: sample(one(model), chains=2, sweeps=100, warmup=130) for n, one in methods.items()}
     first, *others = found.values()
     pull = max((worst_pull(one, _as_reference(first)) for one in others), default=0)
     table(HEADINGS, [_row(label(LARGE), name, result, pull) for name, result in found.items()])

@@ -81,11 +81,6 @@ def site_mean(average, count, function, apart=1):
 
 _METHODS = [jchb.heat_bath, jchb.langevin, jchb.reweighting]
 METHODS = pytest.mark.parametrize("method", _METHODS)
-PRECISE_METHODS = pytest.mark.parametrize(
-    ("method", "double"),
-    [pytest.param(jchb.heat_bath, True, id="heat_bath-float64")]
-    + [pytest.param(one, False, id=f"{one.__name__}-float32") for one in _METHODS],
-)
 
 
 def brute_force(action, sites, x):

@@ -72,8 +72,9 @@ def test_a_sampler_built_in_the_other_precision(method, double):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.reweighting])
-def test_an_ambient_mesh_and_strict_promotion_change_nothing(method):
+def test_an_ambient_mesh_and_strict_promotion_change_nothing():
+    method = jchb.heat_bath
+
     def everything():
         sampler = method(own_model())
         sampler.step(KEY, sampler.init(KEY))

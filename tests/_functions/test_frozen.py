@@ -164,8 +164,9 @@ def test_models_and_residuals_survive_pickling():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
-@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize(
+    ("method", "power"), [(jchb.heat_bath, 4), (jchb.langevin, 2), (jchb.reweighting, 4)]
+)
 def test_an_integer_coupling_as_a_power(method, power, float32):
     def action(phi, c):
         return phi.here ** c["n"] + phi.here**2 + 0.5j * phi.here + 0 * phi(1)

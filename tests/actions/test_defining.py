@@ -12,7 +12,6 @@ import jchb
 from tests.examples import bose_gas
 from tests.support import (
     METHODS,
-    PRECISE_METHODS,
     assert_agrees,
     assert_exact,
     quadrature,
@@ -44,8 +43,8 @@ def link(kappa, mu):
 
 
 @pytest.mark.slow
-@PRECISE_METHODS
-def test_a_determinant_with_zeros(method, double):
+@METHODS
+def test_a_determinant_with_zeros(method, float32):
     """Langevin is wrong here, and must say so."""
     exact = quadrature(lambda x: -np.cos(x) - np.log(1 + 2 * np.cos(x - 1j)), np.cos, np.pi)
     with jax.enable_x64(double):
@@ -219,8 +218,8 @@ def test_the_refusal_of_an_oscillating_weight_names_the_cure():
 
 
 @pytest.mark.slow
-@PRECISE_METHODS
-def test_a_turned_contour(method, double):
+@METHODS
+def test_a_turned_contour(method, float32):
     exact = gamma(0.75) / gamma(0.25) * np.exp(-0.25j * np.pi)
     with jax.enable_x64(double):
         observables = {"phi2": lambda phi, c: phi.here**2}

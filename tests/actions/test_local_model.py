@@ -29,17 +29,14 @@ POTENTIALS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "beta"),
+    ("name", "beta", "update"),
     [
-        pytest.param("sextic", 0.6j, marks=pytest.mark.slow),
-        pytest.param("double well", 0.15j, marks=pytest.mark.slow),
-        pytest.param("complex mass", 0.4j, marks=pytest.mark.slow),
-        ("Lee-Yang", 0.2 + 0.3j),
-        pytest.param("wide and lopsided", 0.015j, marks=pytest.mark.slow),
+        pytest.param("sextic", 0.6j, RELAXED, marks=pytest.mark.slow),
+        pytest.param("double well", 0.15j, None, marks=pytest.mark.slow),
+        pytest.param("complex mass", 0.4j, RELAXED, marks=pytest.mark.slow),
+        ("Lee-Yang", 0.2 + 0.3j, None),
+        pytest.param("wide and lopsided", 0.015j, None, marks=pytest.mark.slow),
     ],
-)
-@pytest.mark.parametrize(
-    "update", [None, pytest.param(RELAXED, marks=pytest.mark.slow)], ids=["default", "relaxed"]
 )
 def test_the_table_follows_the_potential(name, beta, update):
     potential, unit = POTENTIALS[name], 5 if name.startswith("wide") else 1

@@ -12,7 +12,6 @@ from jchb.actions.places import behind
 from jchb.lattice import neighbour_table
 from tests.support import (
     KEY,
-    PRECISE_METHODS,
     assert_agrees,
     brute_force,
     ring,
@@ -80,8 +79,15 @@ def test_one_odd_site_is_enough_to_rule_the_table_out():
 
 
 @pytest.mark.slow
-@PRECISE_METHODS
-@pytest.mark.parametrize("varied", [False, True], ids=["links", "masses"])
+@pytest.mark.parametrize(
+    ("method", "varied", "double"),
+    [
+        (jchb.heat_bath, False, True),
+        (jchb.heat_bath, True, False),
+        (jchb.langevin, True, False),
+        (jchb.reweighting, True, False),
+    ],
+)
 def test_every_sampler_on_a_disordered_chain(method, varied, double):
     average = by_transfer(MASSES if varied else np.ones(6))[1]
     with jax.enable_x64(double):

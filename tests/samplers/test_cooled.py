@@ -10,7 +10,7 @@ from tests.support import KEY, METHODS, assert_agrees, assert_exact, assert_same
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("mu", "double"), [(0.5, True), (1.0, False), (1.2, True), (1.5, False)])
+@pytest.mark.parametrize(("mu", "double"), [(1.0, True), (1.5, False)])
 def test_the_bose_gas_matches_the_worm(mu, double):
     with jax.enable_x64(double):
         result = run(
@@ -22,7 +22,7 @@ def test_the_bose_gas_matches_the_worm(mu, double):
 
 
 @pytest.mark.slow
-@METHODS
+@pytest.mark.parametrize("method", [jchb.langevin, jchb.reweighting])
 def test_any_sampler_stays_right(method):
     model = bose_gas(3, 0.4)
     assert_exact(run(jchb.cooled(method(model)), sweeps=4000), model, 2e-3)

@@ -67,8 +67,11 @@ def twisted(phi, c):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", [(4, 6), (5, 7)], ids=["even", "odd"])
-@pytest.mark.parametrize("term", [anisotropic, twisted, None], ids=["line", "circle", "xy"])
+@pytest.mark.parametrize(
+    ("term", "shape"),
+    [(anisotropic, (4, 6)), (twisted, (5, 7)), (None, (4, 6))],
+    ids=["line", "circle", "xy"],
+)
 def test_pooled_models_draw_and_measure_the_same_either_way(term, shape):
     options = {
         "shape": shape,

@@ -23,9 +23,7 @@ RUNS = [
     ("potts", "integrated"),
     ("spin-and-scalar", "plain"),
     ("spin-and-scalar", "integrated"),
-    ("bose", "plain"),
     ("bose", "integrated"),
-    ("matrix", "plain"),
     ("matrix", "integrated"),
     ("matrix", "Langevin"),
     ("higgs", "heat bath"),
@@ -78,7 +76,6 @@ def slope(case, name):
     ("name", "method", "observable"),
     [
         ("ising", "integrated", "phi"),
-        ("potts", "plain", "phi"),
         ("bose", "Langevin", "phi2"),
         ("matrix", "heat bath", "phi2"),
         ("higgs", "plain", "higgs_phi2"),

@@ -27,12 +27,12 @@ from jchb.samplers.schedules import neighbour_table
 
 # The Langevin time of a sweep. A pass of the heat bath is worth about 4/tether.
 _HEAT_BATH_SPAN = 0.33
-_LANGEVIN_SPAN = 0.25
+_LANGEVIN_SPAN = 0.2
 _RESTART = 6.0  # the time in which a restart is forgotten: in QCD, 5 to 15 autocorrelation times
 # A subgroup's source is at most 4 times the stiffness, and the tether is this many times that. A
 # weaker one is hardly quicker, and lets ten times as many links stray far from the group.
 _TETHER = 2.0
-_STEP = 0.1  # Langevin's, times the stiffness
+_STEP = 0.07  # Langevin's, times the stiffness
 _LEAST_STIFFNESS = 4.0  # the curvature of the group itself counts as about this much
 _ROUGHNESS = 0.07  # the step changes a site's action by this times (step·stiffness)²; measured
 _LANGEVIN_COOLING = 1

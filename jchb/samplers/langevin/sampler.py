@@ -124,8 +124,7 @@ def langevin(
             kernel it follows the part of the action that is not Gaussian. It shrinks while the
             drift is unusually large.
         span: the Langevin time of one sweep. Measuring at equal spans weights each step by its
-            length. By default it is 0.2, on a group 0.25, and with a kernel the time in which the
-            field relaxes.
+            length. By default it is 0.2, and with a kernel the time in which the field relaxes.
         kernel: the constant K, for variables on the line; None stands for 1. "auto" is the
             covariance of the action's self-consistent Gaussian. Your own is a symmetric matrix on
             the flattened real variables, or is given in Fourier space, in the order of

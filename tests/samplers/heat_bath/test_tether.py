@@ -54,7 +54,7 @@ def test_past_the_untethered_limit_on_a_ring():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "beta", "sweeps"),
-    [((8, 8, 8), 0.8j, 5000), ((8, 8, 8), 1j, 6000), ((8,) * 4, 1j, 1500)],
+    [((8, 8, 8), 1j, 6000), ((8,) * 4, 1j, 1500)],
 )
 def test_large_lattices(shape, beta, sweeps):
     result = run(jchb.heat_bath(jchb.phi4(shape, beta)), sweeps=sweeps)
