@@ -75,7 +75,8 @@ def neighbour_table(shape: Shape, offsets: Sequence[Offset]) -> np.ndarray:
     _require_room(shape, 4 + 8 * len(offsets))
     sites = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     axes = tuple(range(len(shape)))
-    rows = [np.roll(sites, tuple(-step for step in offset), axes).ravel() for offset in offsets]
+    moved = (np.roll(sites, [-step for step in one], axes) if shape else sites for one in offsets)
+    rows = [one.ravel() for one in moved]
     return np.array(rows, np.int32).reshape(len(offsets), sites.size)
 
 

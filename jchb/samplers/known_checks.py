@@ -113,7 +113,7 @@ def recognised(counters: Mapping[str, Shape], checks: Mapping[str, Shape], path:
     heat_bath = scalars.issuperset(SITE_UPDATES.counters)
     langevin = counters.get("drift") == (len(DRIFT_EDGES) + 1,)
     langevin &= {*LANGEVIN.judged, "runaway"} <= {*checks, *counters}
-    marks = {
+    marks: dict[Check, bool] = {
         COMB: REAL in scalars,
         ATOMS: heat_bath and REAL not in scalars,
         HARMONIC_GRID: heat_bath and path == HARMONIC,

@@ -15,7 +15,7 @@ from jax import Array
 
 from jchb._inputs import optional
 from jchb._types import Field
-from jchb.actions.groups.model import GroupModel
+from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.sites import SiteModel
 from jchb.run.observables import Observables, frozen_observables
 from jchb.samplers.adapter import from_blackjax
@@ -24,7 +24,7 @@ from jchb.samplers.composing.cycle import cycle
 from jchb.samplers.composing.move import move
 from jchb.samplers.cooled import cooled
 from jchb.samplers.heat_bath.sampler import heat_bath
-from jchb.samplers.hmc.sampler import hmc
+from jchb.samplers.hmc.sampler import Hmc, hmc
 from jchb.samplers.langevin.sampler import langevin
 from jchb.samplers.reweighting.integration import integrated_components
 from jchb.samplers.reweighting.norms import has_table
@@ -298,7 +298,8 @@ class NoUTurn(Method):
 
     def make(self, key: Array, model: SiteModel) -> Made:
         blackjax = optional("blackjax", self.name, ValueError)
-        start = hmc(model)
+        start = hmc(off_groups(model, self.name, ". Use hmc"))
+        assert isinstance(start, Hmc)
         step = float(f"{float(start.init(key).tuning.step):.2g}")
         mass = float(f"{float(jnp.min(start.first_scale)) ** 2:.2g}")
         size = model.volume * model.space.width

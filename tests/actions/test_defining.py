@@ -47,8 +47,7 @@ def link(kappa, mu):
 def test_a_determinant_with_zeros(method, float32):
     """Langevin is wrong here, and must say so."""
     exact = quadrature(lambda x: -np.cos(x) - np.log(1 + 2 * np.cos(x - 1j)), np.cos, np.pi)
-    with jax.enable_x64(double):
-        result = run(method(link(2.0, 1.0)), sweeps=4000)
+    result = run(method(link(2.0, 1.0)), sweeps=4000)
     if method is jchb.langevin:
         assert says(result, "the drift has a pole")
         return
@@ -221,11 +220,10 @@ def test_the_refusal_of_an_oscillating_weight_names_the_cure():
 @METHODS
 def test_a_turned_contour(method, float32):
     exact = gamma(0.75) / gamma(0.25) * np.exp(-0.25j * np.pi)
-    with jax.enable_x64(double):
-        observables = {"phi2": lambda phi, c: phi.here**2}
-        model = jchb.local_model(oscillating, turn=-np.pi / 8, observables=observables)
-        result = run(method(model), sweeps=5000, observables={"square": lambda field: field**2})
-        log_z = jchb.exact.log_z(model)
+    observables = {"phi2": lambda phi, c: phi.here**2}
+    model = jchb.local_model(oscillating, turn=-np.pi / 8, observables=observables)
+    result = run(method(model), sweeps=5000, observables={"square": lambda field: field**2})
+    log_z = jchb.exact.log_z(model)
     assert result.verdict == "ok", result.reasons
     assert_agrees(result["phi2"], exact, 2e-3)
     assert_agrees(result["square"], exact, 2e-3)

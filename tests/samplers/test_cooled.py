@@ -6,7 +6,7 @@ from scipy.special import iv
 import jchb
 from tests.examples import bose_gas, rotate
 from tests.reference import BOSE_GAS
-from tests.support import KEY, METHODS, assert_agrees, assert_exact, assert_same_bits, run
+from tests.support import KEY, assert_agrees, assert_exact, assert_same_bits, run
 
 
 @pytest.mark.slow

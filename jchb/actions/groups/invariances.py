@@ -36,7 +36,8 @@ class Invariance:
         moved = g[..., None, :, :] @ field
         for component, end in enumerate(self.ends):
             if end is not None:
-                moved[..., component, :, :] @= np.roll(back, [-step for step in end], axes)
+                there = np.roll(back, [-step for step in end], axes) if any(end) else back
+                moved[..., component, :, :] @= there
         return moved
 
 

@@ -53,7 +53,7 @@ class Block(NamedTuple):
     columns: Array  # (offsets, sites): the number of the site at each offset from each of them
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return self.columns.shape[1]
 
     def sites(self, offset: Offset) -> Array:
@@ -139,7 +139,7 @@ class Loops:
         return algebra.trace(self._matrices(kind, inverted)[:, :, row])
 
     def at_each_site(self, expression: Expression) -> Array:
-        return jnp.broadcast_to(as_complex(self.value(expression)), (self._block.count,))
+        return jnp.broadcast_to(as_complex(self.value(expression)), (self._block.width,))
 
     def _factors(self, kind: Kind, by_row: Mapping[int, Expression]) -> Array:
         """(words, sites), or (words, 1) if they are the same at all."""
@@ -147,7 +147,7 @@ class Loops:
         each = [self.value(by_row.get(row, expressions.ZERO)) for row in rows]
         if not any(map(np.ndim, each)):
             return jnp.stack(list(map(jnp.asarray, each)))[:, None]
-        sites = (self._block.count,)
+        sites = (self._block.width,)
         return materialised(jnp.stack([jnp.broadcast_to(as_complex(one), sites) for one in each]))
 
     def combined(self, shares: Mapping[Word, Expression]) -> Array:
@@ -157,7 +157,7 @@ class Loops:
             kind, row, inverted = self._places[word]
             sorted_out.setdefault(kind, {}).setdefault(inverted, {})[row] = share
         size = len(self._block.pool)
-        total = jnp.zeros((size, size, self._block.count), self._block.pool.dtype)
+        total = jnp.zeros((size, size, self._block.width), self._block.pool.dtype)
         for kind, both in sorted_out.items():
             terms = (
                 scaled(self._matrices(kind, inverted), self._factors(kind, by_row)[None, None])

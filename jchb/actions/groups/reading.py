@@ -149,7 +149,7 @@ class _Reader:
             return None
         return np.stack(found).reshape(batch + found[0].shape)
 
-    def _with_fixed_matrices(self, array: np.ndarray) -> np.ndarray:
+    def _with_letters(self, array: np.ndarray) -> np.ndarray:
         """In a product of matrices, each constant one becomes a letter."""
         if array.shape[-2:] != (self.size, self.size):
             return array
@@ -194,7 +194,7 @@ class _Reader:
             "log1p": lambda a: self._arithmetic("log", params, np.asarray(a + one)),
             "reduce_sum": lambda a: np.sum(a, tuple(params["axes"])),
             "reduce_prod": lambda a: np.prod(a, tuple(params["axes"])),
-            "dot_general": lambda *both: dot(*map(self._with_fixed_matrices, both), params),
+            "dot_general": lambda a, b: dot(self._with_letters(a), self._with_letters(b), params),
             # JAX splits a number to scale it by a real one: the real part tells it all.
             "real": np.asarray,
             "imag": lambda a: a * scalar(ZERO),

@@ -55,7 +55,7 @@ def _downhill(invariance: Invariance, shape: Shape, links: Array) -> Array:
     leaving = algebra.summed(algebra.product(links, algebra.dagger(links)), 2)
     if invariance.local:
         first = np.arange(components, dtype=np.uint32)[:, None] * np.uint32(volume)
-        links = gathered(links.reshape(size, size, -1), first + _far_ends(invariance, shape, -1))
+        links = gathered(links.reshape(size, size, -1), _far_ends(invariance, shape, -1) + first)
     if None in invariance.ends:
         links = jnp.where(_has_end(invariance), links, 0)
     arriving = algebra.summed(algebra.product(algebra.dagger(links), links), 2)

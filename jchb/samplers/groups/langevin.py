@@ -13,7 +13,6 @@ Cooling acts on the midpoint, which remembers no noise.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jchb._arrays import materialised, pytree, real_dtype, static
@@ -113,7 +112,7 @@ class GroupLangevin(ComplexSampler):
                 links = repeated(number == 0, lambda _, one: self.shuffled(one, shuffle), links)
             noise = self._noise(key_words(child_key(words, number + 1)), walk.noise, step)
             links = algebra.product(algebra.exponential(algebra.tangent_of(noise)), links)
-            return _Walk(links, noise, np.True_, walk.tamed + tamed)
+            return _Walk(links, noise, jnp.ones((), bool), walk.tamed + tamed)
 
         start = _Walk(links, state.noise, state.stepped, jnp.zeros((), real_dtype()))
         walk = repeated(sweeps * count, one_step, start)

@@ -84,7 +84,8 @@ class GroupMetropolis(GroupSampler):
             moved = algebra.product(self._steps(own)[:, :, None], links)
             proposal = jnp.where((component & in_turn[None])[None, None], moved, links)
             new = model.terms(proposal, self.table)
-            rise = self._around((new - terms).real, -1)
+            changes = jnp.where(new.real == terms.real, 0, new.real - terms.real)  # both may be ∞
+            rise = self._around(changes, -1)
             accepted = in_turn & (jnp.log(uniform(threefry(own, 0, sites)[0])) < -rise)
             links = jnp.where(accepted[None, None, None], proposal, links)
             terms = jnp.where(self._around(accepted.astype(jnp.int32), 1) > 0, new, terms)

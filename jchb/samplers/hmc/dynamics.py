@@ -57,11 +57,11 @@ class Tuning(NamedTuple):
     sweeps: Array  # of tuning so far
 
 
-def first_tuning(scale: Array, variables: int) -> Tuning:
-    """The error in the energy grows as step²·√N, for N variables."""
+def first_tuning(scale: Array, sharing: int = 1) -> Tuning:
+    """The error in the energy grows as step²·√N, for N variables; `sharing` have each scale."""
     step, ceiling, zero = (
         jnp.asarray(one, real_dtype())
-        for one in (min(_LONGEST_STEP, variables**-0.25), _LONGEST_STEP, 0)
+        for one in (min(_LONGEST_STEP, (sharing * scale.size) ** -0.25), _LONGEST_STEP, 0)
     )
     log_mass = -2 * jnp.log(scale)
     return Tuning(step, ceiling, log_mass, log_mass, jnp.zeros((), bool), zero)

@@ -92,7 +92,7 @@ class Hmc(ContourSampler):
         return self.traits_with(TRAJECTORIES)
 
     def first_state(self, key: Array, field: Field, position: Array) -> HmcState:
-        tuning = dynamics.first_tuning(self.first_scale, self.first_scale.size)
+        tuning = dynamics.first_tuning(self.first_scale)
         return HmcState(field, position, self._with_fixed_step(tuning))
 
     def _with_fixed_step(self, tuning: Tuning) -> Tuning:

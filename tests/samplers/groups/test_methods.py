@@ -10,7 +10,7 @@ import pytest
 from scipy.special import iv
 
 import jchb
-from benchmarks.generated_groups import FAMILIES, dense_plane
+from benchmarks.generated_groups import FAMILIES, classes, dense_plane
 from jchb.cli import main
 from jchb.spaces import inverse
 from tests.support import KEY, assert_agrees, assert_same_bits, run, says
@@ -89,8 +89,21 @@ def test_where_a_complex_sampler_is_wrong_it_is_not_ok_and_a_run_resumes(method,
     assert (stored.verdict, stored.fields.shape) == ("ok", (8, 4, 4, 2, 2, 2))
     assert "cooled along the gauge symmetry" in str(stored)
     if method is jchb.langevin:  # the same compilation, with ten times the step
-        coarse = run(method(sampler.model, step=0.25), chains=8, sweeps=2000)
+        coarse = run(method(sampler.model, step=0.2), chains=8, sweeps=2000)
         assert says(coarse, "The step is too large")
+
+
+def test_restarts_hold_the_norm_down_and_are_doubted_if_they_are_remembered():
+    couplings = {"beta": 1.5 + 0.25j}
+    model = plane().with_couplings(**couplings)
+    free, usual, hasty = (
+        run(jchb.heat_bath(model, restart=sweeps), chains=8, sweeps=2000) for sweeps in (0, None, 1)
+    )
+    assert not free.diagnostics["restarts"].any()
+    assert 1 / 100 < usual.diagnostics["restarts"].mean() < 1 / 72
+    assert_right(usual, PLANE, couplings, 1e-3)
+    norms = [one.diagnostics["unitarity norm"].mean() for one in (free, hasty)]
+    assert norms[1] < 0.7 * norms[0] and says(hasty, "too few to forget")
 
 
 def test_polyakov_spins_are_right_until_the_determinant_has_zeros_on_the_group():
@@ -109,6 +122,19 @@ def test_cooling_keeps_a_chiral_ring_near_the_group_also_round_a_sampler_of_your
     assert_right(result, family, couplings, 1e-3)
     norm = result.diagnostics["unitarity norm"].mean()
     assert 0 < jchb.spaces.unitarity_norm(result.fields).mean() < norm < 0.01
+
+
+def test_one_link_with_a_weight_that_changes_its_sign():
+    model = jchb.local_model(
+        lambda phi, _: -0.3 * jnp.trace(phi.here),
+        weight=lambda phi, _: 1 + jnp.trace(phi.here),
+        domain="SU(2)",
+    )
+    group = classes(2)
+    weights = group.measure * np.exp(0.3 * group.trace) * (1 + group.trace)
+    result = run(jchb.reweighting(model), sweeps=4000)
+    assert_agrees(result["trace"], weights @ group.trace / weights.sum() / 2, 0.005)
+    assert_agrees(result.average_phase, weights.sum() / abs(weights).sum(), 0.005)
 
 
 def test_an_action_that_is_not_linear_gets_metropolis():
