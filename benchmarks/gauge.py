@@ -4,6 +4,7 @@ The references are from reweighting in C with real heat-bath updates, with no pa
 """
 
 import argparse
+import json
 import resource
 import time
 from collections.abc import Callable
@@ -95,6 +96,19 @@ def small(methods: dict[str, Callable[..., Any]]) -> Targets:
     return targets
 
 
+def _cost_in_c() -> float:
+    """From short runs: the baseline has no restarts, and in a long one it runs away."""
+    costs = []
+    for seed in (1, 2, 3):
+        try:
+            costs.append(
+                in_c("heavy_dense.c", 4, 8, 5.9, KAPPA, 1.25, 1, 0.00625, 11, seed)["cost"]
+            )
+        except json.JSONDecodeError:  # it has printed NaN
+            print(f"The baseline ran away with the seed {seed}.")
+    return float(np.mean(costs))
+
+
 def speed(methods: dict[str, Callable[..., Any]]) -> Targets:
     """The cost is error² × seconds of the Polyakov loop, without the warm-up and the set-up."""
     model = jchb.heavy_dense(MEDIUM, 5.9, KAPPA, 1.25)
@@ -108,7 +122,7 @@ def speed(methods: dict[str, Callable[..., Any]]) -> Targets:
         costs[f"{name}, no control variates"] = result.plain["polyakov"].error.real ** 2 * seconds
         targets[f"{name} is right on {label(MEDIUM)}"] = pull < RIGHT
     table(HEADINGS, rows)
-    baseline = in_c("heavy_dense.c", 4, 8, 5.9, KAPPA, 1.25, 1, 0.00625, 40, 1)["cost"]
+    baseline = _cost_in_c()
     every = costs | {"Langevin in C": baseline}
     table(
         ["", "cost", "over C's"], ([n, f"{x:.1e}", f"{x / baseline:.2f}"] for n, x in every.items())

@@ -156,7 +156,7 @@ def runs(seeds: Iterable[int], folder: Path, processes: int, choice: Choice) -> 
             yield from some
 
 
-def _row(name: str, group: list[Run]) -> list[object]:
+def summary_row(name: str, group: list[Any]) -> list[object]:
     pulls = [run.pull for run in group if run.ok]
     wrong = [run.ok for run in group if not run.pull <= WRONG]
     doubted = [not run.ok for run in group if run.sound]
@@ -203,7 +203,7 @@ def main() -> None:
     }
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        [_row(name, group) for name, group in (groups | {"all": every}).items() if group],
+        [summary_row(name, group) for name, group in (groups | {"all": every}).items() if group],
     )
     conclude(targets(every))
 

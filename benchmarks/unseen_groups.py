@@ -17,7 +17,7 @@ from typing import NamedTuple
 import generated_groups as generated
 import jax
 from common import conclude, sample, table, worst_pull
-from unseen import RIGHT, WRONG, targets
+from unseen import RIGHT, summary_row, targets
 
 import jchb
 from jchb import _traces
@@ -69,14 +69,6 @@ def _runs_of_a_family(task: tuple[list[int], Path]) -> list[Run]:
     return found
 
 
-def _row(name: str, group: list[Run]) -> list[object]:
-    pulls = [run.pull for run in group if run.ok]
-    wrong = [run.ok for run in group if not run.pull <= WRONG]
-    doubted = [not run.ok for run in group if run.sound]
-    counts = (f"{sum(some)} of {len(some)}" for some in (wrong, doubted))
-    return [name, len(group), len(pulls), f"{max(pulls, default=0):.1f}", *counts]
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
@@ -97,7 +89,7 @@ def main() -> None:
     groups = {method: [run for run in every if run.method == method] for method in METHODS}
     table(
         ["method", "runs", "ok", "worst ok (σ)", "ok among those 5σ off", "sound runs doubted"],
-        [_row(name, group) for name, group in (groups | {"all": every}).items()],
+        [summary_row(name, group) for name, group in (groups | {"all": every}).items()],
     )
     conclude(targets(every))
 

@@ -10,18 +10,17 @@ from jax import Array
 
 from jchb._arrays import as_complex, complex_dtype, forwarded, pytree, static
 from jchb._functions.expansion import expand
-from jchb._functions.frozen import Frozen, Program
-from jchb._functions.signature import signature
-from jchb._types import Index, Json, Number, Offset, PyTree, Shape
+from jchb._functions.frozen import Frozen
+from jchb._types import Index, Number, Offset, PyTree, Shape
 from jchb.actions.expanded import Expanded, Summed
-from jchb.actions.formulas import Formulas, WithFormulas
-from jchb.actions.interfaces import NeighbourSums, Polynomial, Summable, Written, regular
+from jchb.actions.formulas import Formulas
+from jchb.actions.interfaces import NeighbourSums, Polynomial, Summable, regular
 from jchb.actions.model import Own, Symmetry
 from jchb.actions.places import behind
 from jchb.actions.residuals import discrete_residuals, residuals_of
 from jchb.actions.sites import FORBIDDEN, Neighbours, SiteModel, origin_of, total
 from jchb.actions.stencil import wrapped
-from jchb.actions.trials import generic
+from jchb.actions.written import FromFunction
 from jchb.spaces.base import Space
 
 
@@ -71,7 +70,7 @@ class Form:
 
 
 @pytree
-class LocalModel(SiteModel, Written, Polynomial, Summable, WithFormulas):
+class LocalModel(SiteModel, FromFunction, Polynomial, Summable):
     """A site is in several terms. Its *role* in one is the offset at which that term reads it."""
 
     function: Frozen = static()
@@ -98,29 +97,8 @@ class LocalModel(SiteModel, Written, Polynomial, Summable, WithFormulas):
     def uniform(self) -> bool:  # type: ignore[override]
         return not self.function.places
 
-    @property
-    def program(self) -> Program:
-        return self.function.program(self.couplings)
-
-    @property
-    def signature(self) -> Json:
-        return signature(self.function, generic(self.couplings))
-
-    @property
-    def fingerprint(self) -> complex:
-        return self.form.fingerprint
-
     def with_form(self, form: Form) -> Self:
         return dataclasses.replace(self, form=form)
-
-    def resized(self, shape: Shape) -> SiteModel | None:
-        assert self.form.remake is not None
-        try:
-            found = self.form.remake(shape, self.couplings)
-        except Exception:  # a user's function may be written for the one shape
-            return None
-        # Nor is it the same model if a function reads the shape, or a variable that has changed.
-        return found if found.function == self.function else None
 
     def placed(self, place: Index) -> Self:
         return self if self.uniform else dataclasses.replace(self, place=place)

@@ -11,10 +11,9 @@ from jax import Array
 
 from jchb._arrays import as_complex, forwarded, pytree, standard, static, sums
 from jchb._elementary import scaled, times_i
-from jchb._functions.frozen import Frozen, Program
-from jchb._functions.signature import signature
-from jchb._types import AnyArray, Field, Json, Offset, PyTree, Shape
-from jchb.actions.formulas import Formulas, WithFormulas
+from jchb._functions.frozen import Frozen
+from jchb._types import AnyArray, Field, Offset, PyTree, Shape
+from jchb.actions.formulas import Formulas
 from jchb.actions.groups import layout, plain, reading
 from jchb.actions.groups.expressions import ZERO
 from jchb.actions.groups.invariances import Invariance
@@ -22,11 +21,10 @@ from jchb.actions.groups.loops import Block, Constants, Loops, constants_of
 from jchb.actions.groups.reading import Formula
 from jchb.actions.groups.surroundings import Surroundings, surroundings_of
 from jchb.actions.groups.words import Word
-from jchb.actions.interfaces import Written
 from jchb.actions.model import Model, Own, packed
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.actions.stencil import wrapped
-from jchb.actions.trials import generic
+from jchb.actions.written import FromFunction
 from jchb.spaces import algebra
 from jchb.spaces.base import Space
 
@@ -63,7 +61,7 @@ _read = functools.lru_cache(maxsize=128)(reading.read)
 
 
 @pytree
-class GroupModel(SiteModel, Written, WithFormulas):
+class GroupModel(SiteModel, FromFunction):
     """It has whole fields and `surroundings` to offer, and nothing of a site's coordinates."""
 
     function: Frozen = static()
@@ -94,26 +92,6 @@ class GroupModel(SiteModel, Written, WithFormulas):
     @property
     def components(self) -> int:
         return layout.components_of(self)
-
-    @property
-    def program(self) -> Program:
-        return self.function.program(self.couplings)
-
-    @property
-    def signature(self) -> Json:
-        return signature(self.function, generic(self.couplings))
-
-    @property
-    def fingerprint(self) -> complex:
-        return self.form.fingerprint
-
-    def resized(self, shape: Shape) -> SiteModel | None:
-        assert self.form.remake is not None
-        try:
-            found = self.form.remake(shape, self.couplings)
-        except Exception:  # a user's function may be written for the one shape
-            return None
-        return found if found.function == self.function else None
 
     def read(self, term: Frozen, order: Sequence[Offset]) -> Formula | None:
         sites = tuple(wrapped(offset, self.shape) for offset in order)

@@ -5,14 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jchb._arrays import pytree, standard, static
-from jchb._random import child_key, key_words, threefry, uniform
+from jchb._random import child_key, key_words
 from jchb._types import Json
 from jchb.actions.groups.model import GroupModel, off_groups
 from jchb.actions.model import Model
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.samplers.base import Info, sweep_method
-from jchb.samplers.composing.checks import FLUX, MOVED, MOVES, OUTSIDE
-from jchb.samplers.composing.proposals import Proposal, Propose, checked_proposal
+from jchb.samplers.composing.checks import MOVES
+from jchb.samplers.composing.proposals import Proposal, Propose, checked_proposal, judged
 from jchb.samplers.groups.metropolis import GroupMove
 from jchb.samplers.on_contour import ContourSampler, Ground, Positioned, ground_for
 from jchb.samplers.reweighting.contour import Contour
@@ -40,14 +40,7 @@ class Move(ContourSampler):
         new, inside = self.proposal(still.model, child_key(words, 0), old)
         both = jnp.stack([old, new])
         before, after = jax.vmap(lambda x: still.modulus.terms(x, still.ground.table))(both)
-        rise = jnp.sum((after - before).real)
-        accepted = inside & (jnp.log(uniform(threefry(words, 1, 0)[0])) < -rise)
-        flux = jnp.where(accepted, jnp.tanh(rise), 0)
-        counters = {
-            MOVED: accepted,
-            OUTSIDE: ~inside & jnp.isfinite(old).all(),
-            FLUX: jnp.stack([flux, flux**2]),
-        }
+        accepted, counters = judged(words, after - before, inside, old)
         position = jnp.where(accepted, new, old)
         field, info = self.arrived(position, jnp.where(accepted, after, before), counters, state)
         return Positioned(field, position), info

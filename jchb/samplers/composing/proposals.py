@@ -21,11 +21,13 @@ from jchb._arrays import (
 )
 from jchb._functions.digest import digest
 from jchb._functions.frozen import trace
+from jchb._random import threefry, uniform
 from jchb._text import brief
 from jchb._types import Field, Shape
 from jchb.actions.groups.probing import random_elements
 from jchb.actions.model import Model, straightened, turned
 from jchb.actions.trials import concrete, probe_field, variants
+from jchb.samplers.composing.checks import FLUX, MOVED, OUTSIDE
 
 Propose = Callable[[Array, Any], Any]  # of a key and a field
 
@@ -75,6 +77,20 @@ class Proposal:
 
     def __call__(self, model: Model, key: Array, position: Array) -> tuple[Array, Array]:
         return _proposed(self.function, model, key, position)
+
+
+def judged(
+    words: Array, changes: Array, inside: Array, old: Array
+) -> tuple[Array, dict[str, Array]]:
+    """Metropolis's test, given the changes of the action's terms; and the counters of a move."""
+    rise = jnp.sum(changes.real)
+    accepted = inside & (jnp.log(uniform(threefry(words, 1, 0)[0])) < -rise)
+    flux = jnp.where(accepted, jnp.tanh(rise), 0)
+    return accepted, {
+        MOVED: accepted,
+        OUTSIDE: ~inside & jnp.isfinite(old).all(),
+        FLUX: jnp.stack([flux, flux**2]),
+    }
 
 
 def _trial_position(model: Model) -> np.ndarray:

@@ -16,8 +16,8 @@ from jchb.actions.groups.words import seen_from
 from jchb.actions.stencil import wrapped
 from jchb.lattice import colouring
 from jchb.samplers.base import Info, State
-from jchb.samplers.composing.checks import FLUX, MOVED, MOVES, OUTSIDE
-from jchb.samplers.composing.proposals import Proposal
+from jchb.samplers.composing.checks import MOVES
+from jchb.samplers.composing.proposals import Proposal, judged
 from jchb.samplers.groups.base import GroupSampler, on_the_group, weighed
 from jchb.samplers.groups.checks import ACCEPTED
 from jchb.samplers.traits import Traits
@@ -118,14 +118,7 @@ class GroupMove(GroupSampler):
         new, inside = self.proposal(self.model, child_key(words, 0), old)
         proposal = algebra.unitarised(layout.links_of(self.model, new))
         before, after = (self.model.terms(one, self.table) for one in (links, proposal))
-        rise = jnp.sum((after - before).real)
-        accepted = inside & (jnp.log(uniform(threefry(words, 1, 0)[0])) < -rise)
-        flux = jnp.where(accepted, jnp.tanh(rise), 0)
-        counters = {
-            MOVED: accepted,
-            OUTSIDE: ~inside & jnp.isfinite(old).all(),
-            FLUX: jnp.stack([flux, flux**2]),
-        }
+        accepted, counters = judged(words, after - before, inside, old)
         info = weighed(jnp.where(accepted, after, before), counters)
         return jnp.where(accepted, proposal, links), state, info
 
