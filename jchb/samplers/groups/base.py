@@ -27,7 +27,7 @@ from jchb.samplers.base import (
     with_field,
 )
 from jchb.samplers.checks import Check
-from jchb.samplers.groups.checks import GROUP_REWEIGHTING
+from jchb.samplers.groups.checks import ADVICE, GROUP_REWEIGHTING
 from jchb.samplers.reweighting.checks import MODULUS
 from jchb.samplers.traits import Traits
 from jchb.samplers.undifferentiable import drawn_from
@@ -119,6 +119,7 @@ def on_the_group(*checks: Check) -> Traits:
         checks=(GROUP_REWEIGHTING, *checks),
         exact_if_real=True,
         feels_jumps=True,
+        advice=ADVICE,
     )
 
 

@@ -11,7 +11,16 @@ from typing import ClassVar
 import numpy as np
 
 from jchb._types import Real
-from jchb.samplers.checks import COMPARE, FAILED_BIAS, SUSPECT_BIAS, Check, Finding, Fractions, Run
+from jchb.samplers.checks import (
+    COMPARE,
+    CROSSING,
+    FAILED_BIAS,
+    SUSPECT_BIAS,
+    Check,
+    Finding,
+    Fractions,
+    Run,
+)
 from jchb.samplers.langevin.checks import step_too_large
 from jchb.samplers.reweighting.checks import ReweightingCheck
 
@@ -41,6 +50,12 @@ _RESTART_BIAS = 2.0
 _MOST_NORM = 0.1  # beyond this mean no run is trusted, however large its errors
 _MOST_HARM = 0.05  # likewise
 _DOUBT = f"A complex sampler is not to be trusted here without a check. {COMPARE}"
+ADVICE = (
+    (
+        CROSSING,
+        "On a group, a jchb.move can lead from one to the other, as a flip of the centre does.",
+    ),
+)
 
 
 def _restarts(run: Run) -> Iterator[Finding]:

@@ -25,7 +25,7 @@ from jchb.actions.groups.model import GroupModel
 from jchb.representations import quaternions
 from jchb.representations.quaternions import Quaternion
 from jchb.samplers.groups import subgroups
-from jchb.samplers.groups.checks import SKIPPED, SUBGROUPS, UNITARITY, UNMATCHED
+from jchb.samplers.groups.checks import ADVICE, SKIPPED, SUBGROUPS, UNITARITY, UNMATCHED
 from jchb.samplers.groups.off_the_group import ComplexSampler, Course
 from jchb.samplers.groups.subgroups import Conditional, Stages
 from jchb.samplers.traits import Traits
@@ -85,7 +85,7 @@ class ComplexHeatBath(ComplexSampler):
 
     @property
     def traits(self) -> Traits:
-        return Traits(samples="weight", checks=(UNITARITY, SUBGROUPS))
+        return Traits(samples="weight", checks=(UNITARITY, SUBGROUPS), advice=ADVICE)
 
     def first_state(self, field: Field, fresh: bool) -> TetheredState:
         return TetheredState(field, self.first_course(fresh))

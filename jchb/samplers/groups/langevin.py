@@ -22,7 +22,7 @@ from jchb._random import child_key, key_words, threefry
 from jchb._types import Field, Json
 from jchb.actions.groups.model import GroupModel
 from jchb.representations.quaternions import normal_atoms
-from jchb.samplers.groups.checks import GROUP_STEP, STEP_BIAS, TAMED, UNITARITY
+from jchb.samplers.groups.checks import ADVICE, GROUP_STEP, STEP_BIAS, TAMED, UNITARITY
 from jchb.samplers.groups.off_the_group import ComplexSampler, Course
 from jchb.samplers.traits import Traits
 from jchb.spaces import algebra
@@ -63,7 +63,9 @@ class GroupLangevin(ComplexSampler):
     @property
     def traits(self) -> Traits:
         checks = UNITARITY, GROUP_STEP
-        return Traits(samples="weight", checks=checks, exact_if_real=True, follows_drift=True)
+        return Traits(
+            samples="weight", checks=checks, exact_if_real=True, follows_drift=True, advice=ADVICE
+        )
 
     def admitted(self, links: Array) -> Array:
         return algebra.unitarised(links) if self.real else algebra.special(links)

@@ -5,6 +5,7 @@ a uniform point on the sphere has nearly that distribution, for any α (Wood, 19
 test corrects for the difference and for any factors of the weight, so no draw needs a loop.
 """
 
+import dataclasses
 import functools
 import operator
 
@@ -80,7 +81,7 @@ class RealHeatBath(GroupSampler):
     def traits(self) -> Traits:
         if not self.positive:
             return on_the_group()
-        return Traits(samples="weight", on_real_axis=True, exact_if_real=True, feels_jumps=True)
+        return dataclasses.replace(on_the_group(), samples="weight", checks=())
 
     def sweep(self, words: Array, links: Array, state: State) -> tuple[Array, State, Info]:
         def one_pass(number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
