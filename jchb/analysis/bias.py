@@ -51,13 +51,16 @@ def from_changed_action(scales: Scales, change: float, volume: int) -> float:
     return _in_errors(change * math.sqrt(volume) * scales.deviation, scales)
 
 
-def from_faulty_updates(scales: Scales, harm: float, volume: int, delay: float = 0) -> float:
+def from_faulty_updates(
+    scales: Scales, harm: float, volume: int, delay: float = 0, any_phase: bool = True
+) -> float:
     """If updates now and then go wrong: `harm` is their fraction, times the size of one's error.
 
-    Each error lives for the observable's autocorrelation time, so the bias is harm·σ√V·2τ. The
-    error has any phase: a part that hardly fluctuates still gets its share of the other's. Over
-    a `delay` of unmeasured sweeps it decays as exp(−delay/τ).
+    Each error lives for the observable's autocorrelation time, so the bias is harm·σ√V·2τ. If
+    the error has `any_phase`, a part that hardly fluctuates still gets its share of the other's.
+    Over a `delay` of unmeasured sweeps it decays as exp(−delay/τ).
     """
     lasting = scales.lifetime * np.exp(-2 * delay / scales.lifetime)
-    size = np.linalg.norm(scales.deviation * lasting, axis=1, keepdims=True)
+    size = scales.deviation * lasting
+    size = np.linalg.norm(size, axis=1, keepdims=True) if any_phase else size
     return _in_errors(harm * math.sqrt(volume) * size, scales)

@@ -185,10 +185,15 @@ class Evidence:
             {name: bias.from_changed_action(own, change, self.volume) for name, own in each}
         )
 
-    def bias_from_faulty_updates(self, harm: float, delay: float = 0) -> Bias:
+    def bias_from_faulty_updates(
+        self, harm: float, delay: float = 0, any_phase: bool = True
+    ) -> Bias:
         each = self._scales()
         return Bias(
-            {name: bias.from_faulty_updates(own, harm, self.volume, delay) for name, own in each}
+            {
+                name: bias.from_faulty_updates(own, harm, self.volume, delay, any_phase)
+                for name, own in each
+            }
         )
 
     def bias_from_truncation(self) -> Bias:

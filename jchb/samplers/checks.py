@@ -100,10 +100,13 @@ class Run(Protocol):
     def bias_from_changed_action(self, change: float) -> Bias:
         """If the sampler is exact for an action that is off by `change` at each site."""
 
-    def bias_from_faulty_updates(self, harm: float, delay: float = 0) -> Bias:
+    def bias_from_faulty_updates(
+        self, harm: float, delay: float = 0, any_phase: bool = True
+    ) -> Bias:
         """If `harm` is the fraction of updates that go wrong, times the size of one's error.
 
-        `delay` is the number of sweeps after each that are not measured.
+        `delay` is the number of sweeps after each that are not measured. Without `any_phase`, the
+        real and the imaginary part of an observable are each biased by their own fluctuation.
         """
 
     def bias_from_truncation(self) -> Bias:

@@ -68,8 +68,14 @@ def _restarts(run: Run) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
-def _biased(run: Run, harm: float, intact: bool, fault: str, cure: str) -> Iterator[Finding]:
-    bias = run.bias_from_faulty_updates(harm)
+def _biased(
+    run: Run, harm: float, intact: bool, fault: str, cure: str, any_phase: bool = False
+) -> Iterator[Finding]:
+    """A link that is thrown far is a part of the fluctuations, of the real and the imaginary part.
+
+    So its error goes with each part's own. That of a zero may have any phase.
+    """
+    bias = run.bias_from_faulty_updates(harm, any_phase=any_phase)
     if intact and (bias.worst > SUSPECT_BIAS or harm > _MOST_HARM):
         reason = f"{fault}, which may bias {bias.in_words(SUSPECT_BIAS)}. {cure}"
         yield Finding(bias.worst > FAILED_BIAS, reason)
@@ -117,7 +123,7 @@ class UnitarityCheck(Check):
             f"A share {near:.1e} of the action's terms comes near a zero of the weight, such as "
             "of a determinant, or a pole or a cut"
         )
-        yield from _biased(run, _ZERO_BIAS * near, intact, fault, _DOUBT)
+        yield from _biased(run, _ZERO_BIAS * near, intact, fault, _DOUBT, any_phase=True)
         if intact:
             yield from _restarts(run)
 

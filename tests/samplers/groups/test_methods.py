@@ -114,14 +114,19 @@ def test_polyakov_spins_are_right_until_the_determinant_has_zeros_on_the_group()
     assert says(result, "near a zero of the weight") or says(result, "ran away")
 
 
-def test_cooling_keeps_a_chiral_ring_near_the_group_also_round_a_sampler_of_your_own():
+def test_cooling_brings_a_chiral_ring_back_also_round_another_sampler():
     family, couplings = FAMILY["SU(2) chiral ring"], {"ahead": 2 + 0.2j, "behind": 2.0 + 0j}
-    inner = jchb.langevin(family.model(couplings), cooling=0)
+    inner = jchb.langevin(family.model(couplings), cooling=0, restart=0)
     assert jchb.cooled(inner).settings()["cooling"] == 3
-    result = run(jchb.cooled(jchb.cycle(inner)), sweeps=3000, start="cold")
+    far = jchb.spaces.haar(KEY, 2, (20, 4)) @ np.diag([2, 0.5])[None, None]
+    result = run(jchb.cooled(jchb.cycle(inner)), sweeps=3000, start=far)
     assert_right(result, family, couplings, 1e-3)
-    norm = result.diagnostics["unitarity norm"].mean()
-    assert 0 < jchb.spaces.unitarity_norm(result.fields).mean() < norm < 0.01
+    assert (
+        0
+        < result.diagnostics["unitarity norm"].max()
+        < 0.01
+        < jchb.spaces.unitarity_norm(far).min()
+    )
 
 
 def test_one_link_with_a_weight_that_changes_its_sign():
