@@ -181,22 +181,23 @@ def test_a_field_model_by_hmc_with_flips_of_the_centre_and_own_identities():
 def test_the_gradient_of_an_average_with_a_traced_coupling():
     family, couplings = FAMILY["chiral ring at a chemical potential"], {"beta": 2.0, "mu": 0.05}
 
-    def hop(mu):
+    def hop(mu, key):
         sampler = jchb.heat_bath(family.model(couplings | {"mu": mu}))
-        return jchb.expectation(KEY, sampler, "hop", sweeps=4000).real
+        return jchb.expectation(key, sampler, "hop", chains=8, sweeps=1000).real
 
-    value, slope = jax.jit(jax.value_and_grad(hop))(0.05)
+    found = jax.jit(jax.vmap(jax.value_and_grad(hop), (None, 0)))(0.05, jax.random.split(KEY, 16))
     down, exact, up = (family.exact(couplings | {"mu": mu})["hop"] for mu in (0.04, 0.05, 0.06))
-    # Over seeds these scatter by 0.001 and 0.003.
-    assert abs(value - exact) < 0.004 and abs(slope - (up - down) / 0.02) < 0.012 < abs(slope) / 2
+    for values, wanted in zip(found, (exact, (up - down) / 0.02), strict=True):
+        error = np.std(values, ddof=1) / np.sqrt(len(values))
+        assert abs(values.mean() - wanted) < 4 * error < abs(wanted) / 2
 
 
 def test_four_dimensions_from_the_command(capsys):
-    """The plaquette of the reference is that of 8⁴, and 4⁴ has about 0.003 more."""
+    """The plaquette on 8⁴ is 0.594, and a smaller lattice is a little more ordered."""
     words = "run --model yang-mills --shape 4^4 --beta 6 --chains 4 --sweeps 100 --warmup 50 --json"
     main(words.split())
     found = json.loads(capsys.readouterr().out)["observables"]
-    assert abs(found["plaquette"]["mean"][0] - 0.5965) < 0.003
+    assert 0.5935 < found["plaquette"]["mean"][0] < 0.5995
     assert abs(found["I1"]["mean"][0]) < 4 * found["I1"]["error"][0] < 0.2
 
 
