@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -154,6 +154,24 @@ def runs(seeds: Iterable[int], folder: Path, processes: int, choice: Choice) -> 
     with multiprocessing.get_context("spawn").Pool(processes, maxtasksperchild=1) as pool:
         for some in pool.imap(_runs_of_a_family, [(own, folder, choice) for own in slowest_first]):
             yield from some
+
+
+def runs_by_family(
+    about: str, seeds: dict[str, range], families: int, work: Callable[..., list[Any]]
+) -> list[Any]:
+    """Read the command line of a calibration, and give `work` each family's seeds and a folder."""
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("seeds", nargs="?", choices=seeds, default="report")
+    parser.add_argument("--folder", type=Path, help="of the saved runs, which are judged anew")
+    parser.add_argument("--processes", type=int, default=2)
+    arguments = parser.parse_args()
+    folder = arguments.folder or Path(tempfile.gettempdir(), f"jchb-{_traces._source().hex()[:12]}")
+    folder.mkdir(parents=True, exist_ok=True)
+    chosen = list(seeds[arguments.seeds])
+    tasks = [(chosen[first::families], folder) for first in reversed(range(families))]
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes fill the cores
+    with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=1) as pool:
+        return [run for some in pool.imap(work, tasks) for run in some]
 
 
 def summary_row(name: str, group: list[Any]) -> list[object]:

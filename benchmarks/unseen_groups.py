@@ -4,11 +4,7 @@ Each generated action gets both complex samplers, and some get reweighting too. 
 every finished run is saved, and the same command goes on where it stopped.
 """
 
-import argparse
-import multiprocessing
-import os
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -17,10 +13,9 @@ from typing import NamedTuple
 import generated_groups as generated
 import jax
 from common import conclude, sample, table, worst_pull
-from unseen import RIGHT, summary_row, targets
+from unseen import RIGHT, runs_by_family, summary_row, targets
 
 import jchb
-from jchb import _traces
 
 # The verdict's constants were fixed on the tuning seeds. Nothing may be fixed on the others.
 SEEDS = {"report": range(4000, 4108), "tuning": range(4500, 4590)}
@@ -70,18 +65,7 @@ def _runs_of_a_family(task: tuple[list[int], Path]) -> list[Run]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
-    parser.add_argument("--folder", type=Path, help="of the saved runs, which are judged anew")
-    parser.add_argument("--processes", type=int, default=2)
-    arguments = parser.parse_args()
-    folder = arguments.folder or Path(tempfile.gettempdir(), f"jchb-{_traces._source().hex()[:12]}")
-    folder.mkdir(parents=True, exist_ok=True)
-    seeds, count = list(SEEDS[arguments.seeds]), len(generated.FAMILIES)
-    tasks = [(seeds[first::count], folder) for first in range(count)]
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes fill the cores
-    with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=1) as pool:
-        every = [run for some in pool.imap(_runs_of_a_family, tasks) for run in some]
+    every = runs_by_family(__doc__, SEEDS, len(generated.FAMILIES), _runs_of_a_family)
 
     for run in every:
         if (run.ok and not run.pull <= RIGHT) or (run.sound and not run.ok):

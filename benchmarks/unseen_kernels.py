@@ -3,11 +3,7 @@
 As in unseen.py, every finished run is saved, and the same command goes on where it stopped.
 """
 
-import argparse
-import multiprocessing
-import os
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -17,10 +13,9 @@ import generated_kernels as generated
 import jax
 import numpy as np
 from common import conclude, sample, table
-from unseen import RIGHT, WRONG, targets
+from unseen import RIGHT, WRONG, runs_by_family, targets
 
 import jchb
-from jchb import _traces
 
 # The verdict's constants were fixed on the tuning seeds. Nothing may be fixed on the others.
 SEEDS = {"report": range(3000, 3160), "tuning": range(3500, 3612)}
@@ -87,18 +82,7 @@ def _row(name: str, group: list[Run]) -> list[object]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("seeds", nargs="?", choices=SEEDS, default="report")
-    parser.add_argument("--folder", type=Path, help="of the saved runs, which are judged anew")
-    parser.add_argument("--processes", type=int, default=2)
-    arguments = parser.parse_args()
-    folder = arguments.folder or Path(tempfile.gettempdir(), f"jchb-{_traces._source().hex()[:12]}")
-    folder.mkdir(parents=True, exist_ok=True)
-    seeds, count = list(SEEDS[arguments.seeds]), len(generated.FAMILIES)
-    tasks = [(seeds[first::count], folder) for first in reversed(range(count))]
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the processes fill the cores
-    with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=1) as pool:
-        every = [run for some in pool.imap(_runs_of_a_family, tasks) for run in some]
+    every = runs_by_family(__doc__, SEEDS, len(generated.FAMILIES), _runs_of_a_family)
 
     for run in every:
         if (run.ok and not run.pull <= RIGHT) or (run.sound and not run.ok):

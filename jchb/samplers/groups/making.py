@@ -36,7 +36,9 @@ _STEP = 0.07  # Langevin's, times the stiffness
 _LEAST_STIFFNESS = 4.0  # the curvature of the group itself counts as about this much
 _ROUGHNESS = 0.07  # the step changes a site's action by this times (step·stiffness)²; measured
 _LANGEVIN_COOLING = 1
-_REACH = 5.0  # of a Metropolis proposal, in widths of the conditional along all generators together
+# A Metropolis proposal is best about 2.4 widths of the conditional long, over all generators.
+# A uniform one within ±reach is √3 shorter than that, and a link is wider than `stiffness` says.
+_REACH = 5.0
 
 
 def _real(value: Real) -> Array:

@@ -142,6 +142,13 @@ def test_one_link_with_a_weight_that_changes_its_sign():
     assert_agrees(result.average_phase, weights.sum() / abs(weights).sum(), 0.005)
 
 
+def test_langevin_has_no_bias_of_first_order_in_a_long_step():
+    """In a weak field the curvature of the group would leave one of N·step/24: here 4%."""
+    model = jchb.local_model(lambda phi, _: -0.25 * jnp.trace(phi.here), domain="SU(2)")
+    result = run(jchb.langevin(model, step=0.5, span=2.0), chains=100, sweeps=20_000)
+    assert_agrees(result.plain["trace"], iv(2, 0.5) / iv(1, 0.5), 5e-4)
+
+
 def test_an_action_that_is_not_linear_gets_metropolis():
     family = FAMILY["SU(2) plane with an adjoint term"]
     couplings = {"beta": 1 + 0.2j, "adjoint": 0.3 - 0.05j}
