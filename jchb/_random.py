@@ -1,26 +1,28 @@
 """Random words for every site of a sweep, from JAX's own generator in a form that XLA fuses."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jchb._arrays import by_precision, materialised, real_dtype
 from jchb._inputs import as_key
-from jchb._types import Index
+from jchb._types import AnyArray, Index
 
 
-def _threefry_blocks(key: Array, a: Array, b: Array, blocks: Iterable[int]) -> tuple[Array, Array]:
+def _threefry_blocks(key: AnyArray, a: Any, b: Any, blocks: Iterable[int]) -> tuple[Any, Any]:
     """Blocks of four rounds, each followed by the injection of the key."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA)
+    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
     for block in blocks:
         for turn in (17, 29, 16, 24) if block % 2 else (13, 15, 26, 6):
             a = a + b
             b = a ^ ((b << turn) | (b >> (32 - turn)))
         a = a + keys[(block + 1) % 3]
-        b = b + keys[(block + 2) % 3] + jnp.uint32(block + 1)
+        b = b + keys[(block + 2) % 3] + np.uint32(block + 1)
     return a, b
 
 
@@ -60,6 +62,13 @@ def child_key(words: Array, index: Index) -> Array:
 def chain_words(words: Array, chains: Array) -> Array:
     """The words of a key of its own for each chain number."""
     return jnp.stack(threefry(words, 0, chains), axis=-1)
+
+
+def words_on_host(words: AnyArray, high: int, lows: np.ndarray) -> np.ndarray:
+    """`threefry` in NumPy, which compiles nothing: a row of two words for each of the `lows`."""
+    key = np.asarray(words, np.uint32)[:, None]
+    low = lows.astype(np.uint32) + key[1]
+    return np.stack(_threefry_blocks(key, key[0] + np.uint32(high), low, range(5)), axis=-1)
 
 
 def per_chain(indices: Array, words: Array) -> Array:

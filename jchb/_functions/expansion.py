@@ -15,8 +15,9 @@ from jax.extend.core import JaxprEqn
 from jchb._arrays import is_key, standard, without_mesh
 from jchb._functions.atoms import result_of
 from jchb._functions.frozen import Program
-from jchb._functions.host import applied, dot
+from jchb._functions.host import applied
 from jchb._functions.interpreter import body, evaluate, walk
+from jchb._functions.numpy_rules import dot
 from jchb._functions.symbolic import MOVES, is_symbolic, moved, objects
 
 Monomial = tuple[tuple[int, int], ...]  # (variable, power); ~variable stands for its wave exp(ix)

@@ -1,94 +1,23 @@
 """Run JAX code once in NumPy. For the probes of a user's model, compiling would be all the cost."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jchb._arrays import is_traced, on_host
 from jchb._compiled import jit_by_structure
 from jchb._functions.atoms import Atom
-from jchb._functions.determinants import GREEN, LOG_DET, one_by_one
-from jchb._functions.given_log import GIVEN_LOG
-from jchb._functions.interpreter import body, opened, variables
+from jchb._functions.interpreter import body, opened, pruned, variables
+from jchb._functions.numpy_rules import in_numpy
 
-_SAME_NAME = "add abs conj cos cosh exp expm1 floor imag log log1p real sin sinh sqrt square tanh"
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name) for name in _SAME_NAME.split()
-}
-_ELEMENTWISE |= {
-    **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
-    **{"max": np.maximum, "min": np.minimum, "is_finite": np.isfinite, "pow": np.power},
-    **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
-    **{"gt": np.greater, "ge": np.greater_equal, "atan2": np.arctan2},
-    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "rsqrt": lambda x: x**-0.5},
-    **dict.fromkeys(("stop_gradient", "copy", "convert_element_type", GIVEN_LOG), np.asarray),
-    "complex": lambda x, y: np.stack(np.broadcast_arrays(x, y), -1).view(np.result_type(x, 1j))[
-        ..., 0
-    ],
-    "select_n": lambda which, *cases: np.choose(which, cases),
-}
-_REDUCTIONS = {name: getattr(np, name) for name in ("sum", "prod", "max", "min")}
-_REDUCTIONS |= {"and": np.all, "or": np.any}
-
-
-def _broadcast(x: np.ndarray, params: Any) -> np.ndarray:
-    shape = np.ones(len(params["shape"]), int)
-    shape[list(params["broadcast_dimensions"])] = x.shape
-    return np.broadcast_to(x.reshape(shape.tolist()), params["shape"])
-
-
-def dot(a: np.ndarray, b: np.ndarray, params: Any) -> Any:
-    """`lax.dot_general`."""
-    (summed, batch) = params["dimension_numbers"]
-    right = list(range(a.ndim, a.ndim + b.ndim))
-    for ours, theirs in (*zip(*summed, strict=True), *zip(*batch, strict=True)):
-        right[theirs] = ours
-    free = [axis for axis in range(a.ndim) if axis not in (*summed[0], *batch[0])]
-    output = [*batch[0], *free, *(axis for axis in right if axis >= a.ndim)]
-    return np.einsum(a, list(range(a.ndim)), b, right, output)
-
-
-def _slices(params: Any) -> tuple[slice, ...]:
-    steps = params["strides"] or [1] * len(params["start_indices"])
-    return tuple(map(slice, params["start_indices"], params["limit_indices"], steps))
-
-
-def _running(function: np.ufunc, x: np.ndarray, axis: int, reverse: bool) -> np.ndarray:
-    flipped = (axis,) if reverse else ()
-    return np.flip(function.accumulate(np.flip(x, flipped), axis), flipped)
-
-
-# Each takes the inputs, and then the parameters.
-MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "reshape": lambda x, p: x.transpose(p["dimensions"] or range(x.ndim)).reshape(p["new_sizes"]),
-    "squeeze": lambda x, p: x.squeeze(tuple(p["dimensions"])),
-    "transpose": lambda x, p: x.transpose(p["permutation"]),
-    "slice": lambda x, p: x[_slices(p)],
-    "rev": lambda x, p: np.flip(x, p["dimensions"]),
-    "concatenate": lambda *x: np.concatenate(x[:-1], x[-1]["dimension"]),
-    "stack": lambda *x: np.stack(x[:-1], x[-1]["axis"]),
-    "unstack": lambda x, p: list(np.moveaxis(x, p["axis"], 0)),
-    "split": lambda x, p: np.split(x, np.cumsum(p["sizes"])[:-1], p["axis"]),
-}
-_OTHERS: dict[str, Callable[..., Any]] = {
-    "integer_pow": lambda x, p: x ** p["y"],
-    "dot_general": dot,
-    "iota": lambda p: np.broadcast_to(
-        np.indices(p["shape"], sparse=True)[p["dimension"]], p["shape"]
-    ),
-    **{
-        f"cum{name}": lambda x, p, f=f: _running(f, x, p["axis"], p["reverse"])
-        for name, f in (("sum", np.add), ("max", np.maximum), ("min", np.minimum))
-    },
-    "argmax": lambda x, p: x.argmax(p["axes"][0]),
-    "argmin": lambda x, p: x.argmin(p["axes"][0]),
-    "platform_index": lambda p: len(p["platforms"]) - 1,
-}
+# A scan is run here if that is quicker than to compile it. Work is counted in operations on one
+# number, of a few nanoseconds.
+_WORK_OF_A_CALL = 2000
+_MOST_WORK = 6e7
 
 
 def _loop(inputs: list[Any], params: Any) -> list[Any]:
@@ -100,6 +29,41 @@ def _loop(inputs: list[Any], params: Any) -> list[Any]:
     return carry
 
 
+def _work(jaxpr: Any) -> float:
+    """Of one evaluation, roughly."""
+    work = 0.0
+    for equation in opened(jaxpr)[0].eqns:
+        inner = sum(map(_work, jaxprs_in_params(equation.params)))
+        own = _WORK_OF_A_CALL + sum(getattr(one.aval, "size", 0) for one in equation.outvars)
+        work += inner * equation.params.get("length", 1) or own
+    return work
+
+
+def _scan(equation: JaxprEqn, inputs: list[Any]) -> Any:
+    """The inputs are constants, the carry and the sequences, which have one more axis."""
+    step = equation.params["jaxpr"]
+    length = equation.params["length"]
+    inner = opened(step)[0]
+    alike = (len(inner.invars), len(inner.outvars)) == (len(inputs), len(equation.outvars))
+    if not (alike and 0 < length * _work(step) < _MOST_WORK):
+        return NotImplemented
+
+    def whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outside, inside, strict=True))
+
+    fixed = whole(equation.invars, inner.invars)
+    carried = whole(equation.outvars, inner.outvars)
+    constants = inputs[: fixed - carried]
+    carry = inputs[fixed - carried : fixed]
+    direction = -1 if equation.params["reverse"] else 1
+    rows = []
+    for turn in range(length)[::direction]:
+        found = _run(step, [*constants, *carry, *(x[turn] for x in inputs[fixed:])])
+        carry = found[:carried]
+        rows.append(found[carried:])
+    return [*carry, *map(np.stack, zip(*rows[::direction], strict=True))]
+
+
 def _applied(equation: JaxprEqn, inputs: list[Any]) -> Any:
     name = equation.primitive.name
     params = equation.params
@@ -109,26 +73,20 @@ def _applied(equation: JaxprEqn, inputs: list[Any]) -> Any:
         return _run(params["branches"][int(inputs[0])], inputs[1:])
     if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         return _loop(inputs, params)
-    if name in (LOG_DET, GREEN):
-        return one_by_one(name, *inputs)
-    if name in _ELEMENTWISE:
-        return _ELEMENTWISE[name](*inputs)
-    if name == "div" and inputs[0].dtype.kind in "fc":
-        return np.divide(*inputs)
-    if name == "round" and params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
-        return np.rint(*inputs)
-    if name.startswith("reduce_") and name[7:] in _REDUCTIONS and inputs[0].size:
-        return _REDUCTIONS[name[7:]](inputs[0], tuple(params["axes"]))
-    if rule := MOVES.get(name) or _OTHERS.get(name):
-        return rule(*inputs, params)
+    if all(isinstance(one.aval.dtype, np.dtype) for one in equation.invars):
+        found = _scan(equation, inputs) if name == "scan" else in_numpy(name, inputs, params)
+        if found is not NotImplemented:
+            return found
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
 
 
 def _typed(value: Any, aval: Any) -> Any:
-    if jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended):
+    if not isinstance(aval.dtype, np.dtype):  # a random key
         return value
     value = np.asarray(value)
-    return (value if aval.dtype.kind == "c" else value.real).astype(aval.dtype, copy=False)
+    if value.dtype == aval.dtype:
+        return value
+    return (value if aval.dtype.kind == "c" else value.real).astype(aval.dtype)
 
 
 def applied(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -168,7 +126,7 @@ def interpreted(function: Callable[..., Any], **options: Any) -> Callable[..., A
             return jitted(*arguments, **static)
         with jax.core.eval_context(), np.errstate(all="ignore"):
             traced = jitted.trace(*arguments, **static)
-            found = _run(traced.jaxpr, jax.tree.leaves(arguments))
+            found = _run(pruned(traced.jaxpr), jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(traced.out_info), map(np.array, found))
 
     return call

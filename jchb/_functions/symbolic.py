@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jchb._functions import host
+from jchb._functions import host, numpy_rules
 from jchb._functions.atoms import dtype_of
 from jchb._types import Shape
 
-MOVES = {*host.MOVES, "gather", "dynamic_slice", "copy", "pad", "tile", "scatter"}
+MOVES = {*numpy_rules.MOVES, "gather", "dynamic_slice", "copy", "pad", "tile", "scatter"}
 
 
 def is_symbolic(value: object) -> bool:

@@ -70,13 +70,13 @@ class Profile(NamedTuple):
 def setup(
     function: Callable[Concatenate[SiteModel, P], T],
 ) -> Callable[Concatenate[SiteModel, P], T]:
-    """`jax.jit`, for what runs once a model. A user's local one would take long to compile."""
+    """`jax.jit`, for what runs once a model. A user's takes longer to compile than to run."""
     compiled = _traces.Jitted(function, (function.__module__, function.__name__))
     direct = interpreted(function)
 
     @functools.wraps(function)
     def call(model: SiteModel, /, *arguments: P.args, **named: P.kwargs) -> T:
-        return (compiled if model.built_in or not model.local else direct)(
+        return (compiled if model.built_in or is_costly(model) else direct)(
             model, *arguments, **named
         )
 

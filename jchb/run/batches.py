@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import complex_dtype, is_key, with_keys_like, without_keys
-from jchb._random import chain_words
+from jchb._random import words_on_host
 from jchb._types import AnyArray, Field
 from jchb.analysis.effort import Effort
 from jchb.analysis.layout import size_of
@@ -71,7 +71,7 @@ def _chains(jobs: list[Job], varies: list[bool], count: int) -> Chains:
     """`count` for each job."""
     numbers = np.arange(count, dtype=np.uint32)
     keys = (np.array(job.record.setup.key, np.uint32) for job in jobs)
-    streams = np.concatenate([chain_words(key, numbers) for key in keys])
+    streams = np.concatenate([words_on_host(key, 0, numbers) for key in keys])
     leaves = list(zip(*(jax.tree.leaves(job.inputs) for job in jobs), varies, strict=True))
     own = tuple(np.repeat(each, count, 0) if differs else None for *each, differs in leaves)
     shared = tuple(None if differs else each[0] for *each, differs in leaves)

@@ -63,6 +63,8 @@ class Fleet:
         def place(leaf: Any) -> Array:
             leaf = np.asarray(leaf)
             leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+            if self.mesh.size == 1:
+                return jax.device_put(leaf, self.mesh.devices[0], may_alias=False)
             return jax.make_array_from_callback(
                 leaf.shape, NamedSharding(self.mesh, spec), leaf.__getitem__
             )
@@ -119,6 +121,9 @@ class Fleet:
 
 
 def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: Any) -> Any:
+    """One device goes without a mesh, under which JAX would trace every jitted part anew."""
+    if mesh.size == 1:
+        return function
     first = dataclasses.replace(chains, streams=_CHAINS, shared=_EVERYWHERE, own=_CHAINS)  # type: ignore[arg-type]
     specs = {"in_specs": (first, *inputs), "out_specs": outputs}
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)

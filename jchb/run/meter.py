@@ -12,6 +12,8 @@ from jax import Array
 
 from jchb import _traces
 from jchb._arrays import as_complex, complex_dtype, derivative, pytree, real_dtype, static, working
+from jchb._compiled import jit
+from jchb._random import child_key, key_words, uniform
 from jchb._types import Number
 from jchb.actions.fermions.model import DeterminantModel, SliceModel
 from jchb.actions.interfaces import Monomials
@@ -28,7 +30,7 @@ from jchb.run.groups import by_groups
 from jchb.run.observables import Observables, frozen_observables
 from jchb.run.recorder import Recorder
 from jchb.run.watch import GroupWatch, Watch, watch_for
-from jchb.samplers.base import FullSampler, Info, Named, Stepper
+from jchb.samplers.base import FullSampler, Info, Named
 from jchb.samplers.checks import DRAWN, LOSS, NUMBERS
 from jchb.samplers.fermions.bridge import Bridge, bridge_for
 from jchb.samplers.fermions.precision import require_digits
@@ -175,11 +177,12 @@ class Meter:
         bare = seen.at_any_couplings(model)
         return values | self.gradient.values(working(model), lambda one: self.action(one, bare))
 
+    @jit
     def _measured(
         self, model: SiteModel, seen: Snapshot, info: Info
     ) -> tuple[dict[str, Array], Info]:
         """The observables, and the sweep's report with the meter's own counters and checks."""
-        named = dict(seen.blend(lambda one: OrderedDict(self.values(model, one))))
+        named = OrderedDict(seen.blend(lambda one: OrderedDict(self.values(model, one))))
         if self.kept_sites is not None:
             info = info._replace(checks=info.checks | {DRAWN: named.pop(DRAWN)})
         if self.watch is not None:
@@ -244,13 +247,17 @@ class Meter:
     def _traced_layout(self, sampler: FullSampler) -> Layout:
         found: list[Shapes] = []
 
-        def trial(sampler: FullSampler, meter: Meter, key: Array) -> None:
-            state, info = sampler.step(key, sampler.init(key))
-            seen = Stepper(sampler).snapshot(state)._replace(chance=jnp.zeros(()))
-            named, info = meter._measured(sampler.model, seen, info)
+        def trial(sampler: FullSampler, meter: Meter, word: Array) -> None:
+            """As a chain does it, which then finds these traces made."""
+            key = child_key(jnp.stack([word, word]), word)
+            stepper = sampler.stepper()
+            carried, info = stepper.step(key, stepper.enter(sampler.init(key, start="hot")))
+            seen = stepper.snapshot(carried)._replace(chance=uniform(word), sweep=word)
+            seen, info = meter.prepared(sampler.model, seen, info, key_words(key))
+            named, info = meter._measured(working(sampler.model), seen, info)
             found.extend(map(_shapes, (named, info.checks, info.counters)))
 
-        jax.eval_shape(trial, sampler, self, jax.random.key(0))
+        jax.eval_shape(trial, sampler, self, np.uint32(0))
         sample = 0 if self.recorder is None else self.recorder.width
         return Layout(found[0], found[1], found[2], self.derivatives, sample)
 

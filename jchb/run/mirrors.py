@@ -7,7 +7,8 @@ rounding. A symmetry that is missed here costs a needless doubt, and never a wro
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import operator
+from collections.abc import Iterator, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ from jchb.spaces.base import SiteMap, Space
 _NEAR = 0.1  # of the distance between the nearest two wells; their places are not known exactly
 _JOINT = 12  # of each block's maps, so many are also tried together with those of the others
 _MOST_JOINT = 2000
+_AT_ONCE = 2**15  # variables, in the fields that are measured together
 _NUDGE = 0.01  # of a coupling, to see whether a symmetry holds for a derivative too
 
 
@@ -88,26 +90,35 @@ def _measured(model: SiteModel, fields: Array, *, extras: Named) -> tuple[Array,
 
 
 def _kept_by(
-    model: SiteModel, extras: Named, fields: np.ndarray, precision: float
-) -> Callable[[SiteMap], set[str] | None]:
-    """For a map: the observables that it leaves alone, or None if it changes the action."""
-    actions, values = _measured(model, fields, extras=extras)
+    model: SiteModel, extras: Named, fields: np.ndarray, maps: Sequence[SiteMap], precision: float
+) -> Iterator[set[str] | None]:
+    """For each map: the observables that it leaves alone, or None if it changes the action."""
+    everything = [np.asarray, *maps]
+    size = min(max(_AT_ONCE // fields.size, 1), len(everything))
+
+    def measurements() -> Iterator[tuple[Array, dict[str, Array]]]:
+        """In batches of one size, which share a trace."""
+        for first in range(0, len(everything), size):
+            batch = [*everything[first : first + size], *[np.asarray] * size][:size]
+            images = np.stack([mapping(field) for mapping in batch for field in fields])
+            found = _measured(model, images, extras=extras)
+            for rows in np.split(np.arange(len(images)), size):
+                yield jax.tree.map(operator.itemgetter(rows), found)
 
     def same(value: Array, other: Array) -> bool:
         return bool(
             np.all(abs(other + 0j - value) <= precision * np.max(abs(value + 0j), initial=0))
         )
 
-    def kept(mapping: SiteMap) -> set[str] | None:
-        images = np.stack(list(map(mapping, fields)))
-        other_actions, others = _measured(model, images, extras=extras)
+    measured = measurements()
+    actions, values = next(measured)
+    for other_actions, others in itertools.islice(measured, len(maps)):
         change = np.where(other_actions == actions, 0, other_actions - actions)  # both may be ∞
         change = np.hypot(change.real, np.angle(np.exp(1j * change.imag)))
-        if not np.all(np.isfinite(change) & (change <= precision * (abs(actions) + model.volume))):
-            return None
-        return {name for name, value in values.items() if same(value, others[name])}
-
-    return kept
+        if np.all(np.isfinite(change) & (change <= precision * (abs(actions) + model.volume))):
+            yield {name for name, value in values.items() if same(value, others[name])}
+        else:
+            yield None
 
 
 def with_mirrors(
@@ -132,14 +143,16 @@ def with_mirrors(
         model = concrete(model)
         irregular = np.asarray(_field_at(model, points[0])) + 0.4 * probe_field(model)
         fields = np.stack(variants(model.space, irregular))
-        here = _kept_by(model, extras, fields, precision)
+        candidates = list(_candidates(model.space, points))
+        maps = [mapping for mapping, _ in candidates]
+        here = zip(candidates, _kept_by(model, extras, fields, maps, precision), strict=True)
         moved = {name: model.coupling(name) + _NUDGE * rate for name, rate in rates.items()}
-        nearby = (
-            _kept_by(model.with_couplings(**moved), extras, fields, precision) if rates else None
-        )
-        for mapping, pairs in _candidates(model.space, points):
-            if (kept := here(mapping)) is not None:
-                slopes = nearby(mapping) if nearby else None
+        for (mapping, pairs), kept in here:
+            if kept is not None:
+                slopes = None
+                if rates:
+                    nearby = model.with_couplings(**moved)
+                    (slopes,) = _kept_by(nearby, extras, fields, [mapping], precision)
                 kept |= set(() if slopes is None else of_action)
                 mirrors.append(
                     {"pairs": pairs, "keeps": sorted(kept), "keeps_slopes": sorted(slopes or ())}

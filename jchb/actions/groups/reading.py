@@ -22,8 +22,9 @@ from jchb._functions.adjugate import ADJUGATE
 from jchb._functions.atoms import result_of
 from jchb._functions.frozen import Program
 from jchb._functions.given_log import GIVEN_LOG
-from jchb._functions.host import applied, dot
+from jchb._functions.host import applied
 from jchb._functions.interpreter import body, name_of, walk
+from jchb._functions.numpy_rules import dot
 from jchb._types import Offset
 from jchb.actions.groups import entries, expressions, words
 from jchb.actions.groups.entries import Entry, Polynomial, UnreadableError, scalar
