@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from jchb._arrays import is_key, standard, without_mesh
+from jchb._arrays import is_key, materialised, standard, without_mesh
 from jchb._functions.atoms import result_of
 from jchb._functions.frozen import Program
 from jchb._functions.host import applied
-from jchb._functions.interpreter import body, evaluate, walk
+from jchb._functions.interpreter import body, evaluate, walk, without_repeats
 from jchb._functions.numpy_rules import dot
 from jchb._functions.symbolic import MOVES, is_symbolic, moved, objects
 
@@ -197,9 +197,11 @@ class Expansion(NamedTuple):
     sources: tuple[complex | int, ...]  # a constant, or which output of `jaxpr` it is
     jaxpr: Any
 
-    def coefficients(self, others: list[Any]) -> list[Any]:
+    def coefficients(self, others: list[Any], uniform: bool) -> list[Any]:
         """Given the arguments that follow the fields. Equal ones are one object."""
         found = evaluate(self.jaxpr, list(map(jnp.asarray, others)))
+        if uniform and len(found) > 2:  # or each scalar would have some kernels of its own
+            found = materialised(found)
         return [found[one] if isinstance(one, int) else _plain(one) for one in self.sources]
 
 
@@ -231,7 +233,8 @@ def expand(program: Program, angles: tuple[bool, ...]) -> Expansion | None:
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in others]
     try:
         with jax.enable_x64(program.dtype == np.complex128), without_mesh(), standard():
-            jaxpr = jax.make_jaxpr(coefficients)(*shapes)
+            jaxpr, places = without_repeats(jax.make_jaxpr(coefficients)(*shapes))
     except (_UnfitError, OverflowError):
         return None
-    return Expansion(tuple(terms), tuple(terms.values()), jaxpr)
+    sources = (places[one] if isinstance(one, int) else one for one in terms.values())
+    return Expansion(tuple(terms), tuple(sources), jaxpr)

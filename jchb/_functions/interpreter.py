@@ -129,6 +129,40 @@ def pruned(closed: ClosedJaxpr) -> Any:
     return ClosedJaxpr(jaxpr.replace(eqns=kept[::-1]), closed.consts)
 
 
+def without_repeats(closed: ClosedJaxpr) -> tuple[Any, list[int]]:
+    """With one of all outputs that are computed alike, and for each old output its new number."""
+    jaxpr = opened(closed)[0]
+    first: dict[Any, Any] = {}  # the outputs of each distinct equation
+    same: dict[Any, Any] = {}  # for a variable, the first that has its value
+
+    def value(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return str(atom.aval), np.asarray(atom.val).tobytes()
+        return same.get(atom, atom)
+
+    for equation in jaxpr.eqns:
+        params = tuple((name, _by_identity(one)) for name, one in equation.params.items())
+        key = equation.primitive, params, tuple(map(value, equation.invars))
+        same.update(zip(equation.outvars, first.setdefault(key, equation.outvars), strict=True))
+    values = list(map(value, jaxpr.outvars))
+    distinct = list(dict.fromkeys(values))
+
+    def fewer(*inputs: Array) -> list[Array]:
+        found = evaluate(closed, inputs)
+        return [found[values.index(one)] for one in distinct]
+
+    return pruned(jax.make_jaxpr(fewer)(*input_shapes(closed))), list(map(distinct.index, values))
+
+
+def _by_identity(value: object) -> object:
+    """A stand-in for what cannot be hashed."""
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
 def name_of(called: ClosedJaxpr | Jaxpr) -> str:
     """The name of one of JAX's or jchb's own functions. A user's says nothing, whatever it is."""
     about = opened(called)[0].debug_info

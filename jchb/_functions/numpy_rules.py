@@ -36,7 +36,7 @@ _ELEMENTWISE |= {
     **{"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal},
     **{"gt": np.greater, "ge": np.greater_equal, "atan2": np.arctan2},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert, "rsqrt": lambda x: x**-0.5},
-    **{"xor": np.bitwise_xor, "asinh": np.arcsinh, "ceil": np.ceil, "tan": np.tan},
+    **{"xor": np.bitwise_xor, "asinh": np.arcsinh, "ceil": np.ceil, "tan": np.tan, "sign": np.sign},
     **dict.fromkeys(_IDENTITIES, np.asarray),
     "complex": _complex,
     "select_n": _selected,
@@ -147,6 +147,30 @@ def _quotient(a: np.ndarray, b: np.ndarray) -> Any:
     return (a - np.fmod(a, b)) // b if b.all() else NotImplemented
 
 
+def _shifted(shift: np.ufunc, x: np.ndarray, bits: np.ndarray) -> Any:
+    plain = x.dtype.kind == "u" and np.all(bits < 8 * x.dtype.itemsize)
+    return shift(x, bits) if plain else NotImplemented
+
+
+def _eigen(x: np.ndarray, params: Params) -> Any:
+    if params["subset_by_index"] or not np.isfinite(x).all():
+        return NotImplemented
+    values, vectors = np.linalg.eigh(x, "L" if params["lower"] else "U")
+    return [vectors, values]
+
+
+def _sums(inputs: Sequence[np.ndarray], params: Params) -> Any:
+    """A reduction of several arrays, with their first values, if it only adds up each."""
+    step = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+    count = len(step.outvars)
+    done = [(one.primitive.name, *one.invars, *one.outvars) for one in step.eqns]
+    adding = zip(["add"] * count, step.invars, step.invars[count:], step.outvars, strict=False)
+    if done != list(adding):
+        return NotImplemented
+    each = zip(inputs, inputs[count:], strict=False)
+    return [x.sum(tuple(params["dimensions"])) + first for x, first in each]
+
+
 def _rounded(x: np.ndarray, params: Params) -> Any:
     to_even = params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
     return np.rint(x) if to_even else NotImplemented
@@ -185,6 +209,10 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "div": lambda a, b, _: _quotient(a, b),
     "rem": lambda a, b, _: np.fmod(a, b) if b.all() else NotImplemented,
     "round": _rounded,
+    "shift_left": lambda x, bits, _: _shifted(np.left_shift, x, bits),
+    "shift_right_logical": lambda x, bits, _: _shifted(np.right_shift, x, bits),
+    "eigh": _eigen,
+    "reduce": lambda *x: _sums(x[:-1], x[-1]),
     "pad": _padded,
     "gather": _gathered,
     "dynamic_slice": lambda x, *rest: x[_window(x.shape, rest[:-1], rest[-1]["slice_sizes"])],

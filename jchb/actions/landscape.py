@@ -25,6 +25,7 @@ from jchb.spaces.continuous import Continuous
 _STEP = 0.02  # of differences, in widths of an isolated site
 _PLACES = 8  # where sites differ, so many are averaged over
 _BATCH = 16
+_LOCAL_BATCH = 512
 _MOST_COMPARED = 1024  # points, each with each; longer lists are rays, which repeat little
 _DESCENT_STEPS = 30
 _SADDLE_STEPS = 12
@@ -64,6 +65,22 @@ def _action(model: SiteModel, point: Array) -> Array:
         return jax.vmap(lambda a, b: here.density(a, here.alternating(a, b)))(sites, sites[::-1])
 
     return over_places(model, density, _PLACES).mean()
+
+
+@jit
+def _local_batch(model: SiteModel, points: Array) -> Array:
+    return jax.vmap(functools.partial(_action, model))(points)
+
+
+def _local_actions(model: SiteModel, points: Array) -> Array:
+    """In batches of one size, so that one trace serves all lists."""
+    count = len(points)
+    spare = -count % _LOCAL_BATCH
+    padded = jnp.concatenate([points, jnp.broadcast_to(points[:1], (spare, *points.shape[1:]))])
+    batches = as_complex(padded).reshape(-1, _LOCAL_BATCH, *points.shape[1:])
+    if len(batches) == 1:
+        return _local_batch(model, batches[0])[:count]
+    return jax.lax.map(functools.partial(_local_batch, model), batches).ravel()[:count]
 
 
 @jit
@@ -121,9 +138,10 @@ class Landscape:
         return found.reshape(points.shape[:-2] + found.shape[1:])
 
     def action(self, points: Array) -> Array:
-        if is_costly(self.model):
+        if self.model.local or is_costly(self.model):
+            actions = _local_actions if self.model.local else _costly_actions
             listed = points.reshape(-1, *points.shape[-2:])
-            return _costly_actions(self.model, listed).reshape(points.shape[:-2])
+            return actions(self.model, listed).reshape(points.shape[:-2])
         return self._each(functools.partial(_action, self.model), points)
 
     def height(self, points: Array) -> Array:

@@ -63,6 +63,7 @@ class SingularModel(LocalModel, Factored):
     def logarithmic(self) -> bool:  # type: ignore[override]
         return not self.stripped and singular.has_large_logarithms(self.program)
 
+    @jit
     def _logarithms(self, site: Array, neighbours: Neighbours) -> Array:
         """What an `additive` action has beyond its regular part, in the site's terms."""
         each = (

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import as_complex, complex_dtype, forwarded, pytree, static
+from jchb._compiled import jit
 from jchb._functions.expansion import expand
 from jchb._functions.frozen import Frozen
 from jchb._types import Index, Number, Offset, PyTree, Shape
@@ -139,6 +140,7 @@ class LocalModel(SiteModel, FromFunction, Polynomial, Summable):
             return expanded.density(site, neighbours)
         return self._term(origin_of(self), site, neighbours)
 
+    @jit
     def site_action(self, site: Array, neighbours: Neighbours) -> Array:
         if not self.singular and (expanded := self.expanded()):
             return expanded.site_action(site, neighbours)
@@ -152,7 +154,7 @@ class LocalModel(SiteModel, FromFunction, Polynomial, Summable):
         if expansion is None:
             return None
         roles = [origin_of(self)] if self.uniform else {*self.form.reads, origin_of(self)}
-        found = {role: expansion.coefficients(self._others(role)) for role in roles}
+        found = {role: expansion.coefficients(self._others(role), self.uniform) for role in roles}
         return Expanded(self, self.form.order, self.form.reads, expansion.monomials, found)
 
     def powers(
@@ -161,6 +163,7 @@ class LocalModel(SiteModel, FromFunction, Polynomial, Summable):
         expanded = self.expanded()
         return None if expanded is None else expanded.powers(component, site, neighbours)
 
+    @jit
     def _regular_force(self, site: Array, neighbours: Neighbours) -> Array:
         if expanded := self.expanded():
             return expanded.force(site, neighbours)

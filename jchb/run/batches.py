@@ -30,6 +30,7 @@ _GPU_UPDATES = 2**23  # about a millisecond's work; see `devices.chunk_runner`
 _LONGEST_STRIDE = 32
 _CPU_SITES = 2**15  # in a batch; with more, a processor's cache no longer holds them
 _CPU_UPDATES = 2**25  # about the most that a core makes in one chunk
+_SMALL_START = 4096  # variables of a field, up to which a start is quicker run than compiled
 _SMALL = 256  # the most numbers in a leaf that every chain may have a copy of
 
 
@@ -95,6 +96,9 @@ class Batch:
         self.kept = [np.concatenate(kept)] if kept else []
         self.samples = [[] if one.samples is None else [one.samples] for one in self.stored]
         self.chains = self.fleet.place(_chains(jobs, varies, effort.chains))
+        sampler = jobs[0].sampler
+        small = sampler.model.volume * sampler.model.space.width <= _SMALL_START
+        self.starts_in_numpy = small and sampler.has_plain_start and not sampler.model.built_in
         self.states = self._first_states(jobs)
 
         columns = self.layout.size + self.layout.sample + size_of(self.layout.counters)
@@ -110,7 +114,12 @@ class Batch:
 
     def _started(self, each: list[AnyArray]) -> HasField:
         """From packed fields, or from whether each chain starts hot."""
-        return fleets.starter(self.fleet.mesh)(self.chains, self.fleet.spread(np.concatenate(each)))
+        spread = self.fleet.spread(np.concatenate(each))
+        if self.starts_in_numpy and self.fleet.hosts == 1:
+            with jax.default_device(self.fleet.mesh.local_devices[0]):
+                states = fleets.start_in_numpy(*jax.device_get((self.chains, spread)))
+            return self.fleet.spread(states)
+        return fleets.starter(self.fleet.mesh)(self.chains, spread)
 
     def _first_states(self, jobs: list[Job]) -> HasField:
         effort = self.effort

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jchb import _traces
 from jchb._arrays import complex_dtype, real_dtype, with_keys_like, without_keys
+from jchb._functions.host import interpreted
 from jchb._limits import require_memory, usable_cores
 from jchb.analysis.layout import Layout, size_of
 from jchb.run.chains import Chain, Chains
@@ -129,15 +130,20 @@ def _sharded(function: Any, mesh: Mesh, chains: Chains, inputs: Any, outputs: An
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)
 
 
+def _first_states(chains: Chains, each: Array) -> Any:
+    """`each` has for each chain its field, or whether it starts hot."""
+    return chains.map(Chain.start if each.dtype == bool else Chain.start_at, each)
+
+
+start_in_numpy = interpreted(_first_states)
+
+
 @functools.lru_cache(maxsize=32)
 def starter(mesh: Mesh) -> _traces.Jitted:
-    """A jitted function of the chains, and for each its field or whether it starts hot."""
-
-    def local(chains: Chains, each: Array) -> Any:
-        return chains.map(Chain.start if each.dtype == bool else Chain.start_at, each)
+    """The same, compiled."""
 
     def start(chains: Chains, each: Array) -> Any:
-        return _sharded(local, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
+        return _sharded(_first_states, mesh, chains, [_CHAINS], _CHAINS)(chains, each)
 
     return _traces.Jitted(start, ("start", mesh))
 

@@ -139,6 +139,11 @@ class FullSampler:
         return type(self).adapt is not FullSampler.adapt
 
     @property
+    def has_plain_start(self) -> bool:
+        """Whether its first state is little more than a field, and not worth a compilation."""
+        return False
+
+    @property
     def has_findings(self) -> bool:
         return type(self).findings is not FullSampler.findings
 

@@ -74,6 +74,10 @@ class _Wrapper(FullSampler):
     def has_findings(self) -> bool:
         return self.sampler.has_findings
 
+    @property
+    def has_plain_start(self) -> bool:
+        return self.sampler.has_plain_start
+
     def init(self, key: Array, start: str = "hot") -> Any:
         return self.sampler.init(key, start=start)
 

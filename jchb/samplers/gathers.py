@@ -14,7 +14,7 @@ from jchb._random import per_chain, site_words
 from jchb.samplers.redraw import Redraw, parts
 from jchb.samplers.schedules import Plan
 
-_Stage = tuple[Array, Array, Array, Array, tuple[Array, Array]]
+_Stage = tuple[Array, Array, Array, Array]
 
 
 @pytree
@@ -32,7 +32,8 @@ class Gathers:
         width = redraw.model.space.width
 
         def stage(values: Array, inputs: _Stage) -> tuple[Array, Array]:
-            first, places, neighbours, count, noise = inputs
+            first, places, neighbours, count = inputs
+            noise = site_words(words, numbers + first.astype(jnp.uint32) * width)
             sites = jax.lax.dynamic_slice_in_dim(values, first, size, allow_negative_indices=False)
             # In a model that is not local, slots are sites.
             around = list(take(values, neighbours)) if redraw.model.local else [values[None]]
@@ -43,9 +44,9 @@ class Gathers:
             filled = jnp.arange(size, dtype=jnp.int32) < count
             return values, jnp.where(filled[None], outcomes, 0)
 
-        numbers = jax.lax.iota(jnp.uint32, stages * width * size).reshape(stages, width, size)
+        numbers = jax.lax.iota(jnp.uint32, width * size).reshape(width, size)
         firsts = size * jnp.arange(stages, dtype=jnp.int32)
-        inputs = (firsts, plan.sites, plan.neighbours, plan.counts, site_words(words, numbers))
+        inputs = (firsts, plan.sites, plan.neighbours, plan.counts)
         values = take(flat, per_chain(plan.sites.ravel(), words))
         values, outcomes = jax.lax.scan(stage, values, inputs)
         return take(values, per_chain(plan.slots, words)), [outcomes]

@@ -80,5 +80,9 @@ class FieldSampler(FullSampler):
         return State(self.model.space.value(initial_field(key, self.model, self.profile, start)))
 
     @property
+    def has_plain_start(self) -> bool:
+        return type(self).init is FieldSampler.init
+
+    @property
     def aids(self) -> Aids:
         return Aids(self.profile)

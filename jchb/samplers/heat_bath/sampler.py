@@ -203,6 +203,12 @@ def _bound(recipe: Recipe, model: SiteModel, memo: Memo) -> Update:
     return for_each_block(model, lambda part: recipe.bind(part, memo))
 
 
+def _between(x: Array, places: list[float], values: list[float]) -> Array:
+    """`jnp.interp`, without the search that it would have to compile."""
+    shares = jnp.clip((x - np.array(places[:-1])) / np.diff(places), 0, 1)
+    return values[0] + jnp.sum(shares * np.diff(values))
+
+
 @setup
 def default_probability(model: SiteModel, deviation: Array) -> Array:
     """No damping at weak imaginary coupling, and more as a plain checkerboard nears instability.
@@ -213,9 +219,7 @@ def default_probability(model: SiteModel, deviation: Array) -> Array:
     each = pushes(model, deviation)
     turn = each.sum()
     width = turn / len(each) ** 0.5
-    return jnp.minimum(
-        jnp.interp(turn, *map(jnp.array, _BY_TURN)), jnp.interp(width, *map(jnp.array, _BY_WIDTH))
-    )
+    return jnp.minimum(_between(turn, *_BY_TURN), _between(width, *_BY_WIDTH))
 
 
 def _checksum(schedule: Schedule, plan: Plan) -> str:

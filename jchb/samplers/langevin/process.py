@@ -91,6 +91,10 @@ class Langevin(FullSampler):
         return Aids(self.profile)
 
     @property
+    def has_plain_start(self) -> bool:
+        return True
+
+    @property
     def order(self) -> int:
         """The power of the step in the bias of an average."""
         return ORDER[self.scheme]
