@@ -37,6 +37,33 @@ def wanted(flags: Array) -> Array:
     return jax.lax.platform_dependent(anywhere(flags), **always, default=lambda found: found)
 
 
+def sites_last(function: Callable[..., T], common: int = 0) -> Callable[..., T]:
+    """For a function whose arrays all have the sites along their last axis: `vmap` adds to those.
+
+    XLA vectorises along the last axis, and `vmap` would put the sites first. The first `common`
+    arguments are the same for all sites.
+    """
+    merging = jax.custom_batching.custom_vmap(function)
+
+    @merging.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[T, Any]:
+        def merged(x: Array, has_axis: bool) -> Array:
+            x = jnp.moveaxis(x if has_axis else jnp.broadcast_to(x, (size, *x.shape)), 0, -2)
+            return x.reshape(*x.shape[:-2], -1)
+
+        def parted(x: Array) -> Array:
+            return jnp.moveaxis(x.reshape(*x.shape[:-1], size, -1), -2, 0)
+
+        own = map(merged, arrays[common:], batched[common:])
+        shared = (
+            x[0] if has_axis else x for x, has_axis in zip(arrays[:common], batched, strict=False)
+        )
+        found = jax.tree.map(parted, merging(*shared, *own))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return merging
+
+
 def while_in_blocks(go_on: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, for one with no useful bound. A GPU's host is asked once in a block."""
     step = jax.jit(step)  # so that it is traced once

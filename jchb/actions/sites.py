@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jchb._arrays import as_complex, complex_dtype, derivative, pytree, standard, sums, take
+from jchb._arrays import (
+    as_complex,
+    complex_dtype,
+    derivative,
+    materialised,
+    pytree,
+    standard,
+    sums,
+    take,
+)
 from jchb._compiled import hold
 from jchb._types import AnyArray, Index, Number, Offset, PyTree, Truth
 from jchb.actions.model import Model, straightened
@@ -135,7 +144,7 @@ class SiteModel(Model):
     @standard()
     def packed_observables(self, field: AnyArray, table: Array | None = None) -> dict[str, Array]:
         terms = self.at_sites(ordered_observables, field, table)
-        totals = zip(terms, sums(list(terms.values())), strict=True)
+        totals = zip(terms, sums(materialised(list(terms.values()))), strict=True)
         return from_means(self, field, {name: total / self.volume for name, total in totals})
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jchb import _traces
 from jchb._arrays import as_complex, complex_dtype, derivative, pytree, real_dtype, static, working
 from jchb._compiled import jit
-from jchb._random import child_key, key_words, uniform
+from jchb._random import child_key, key_words, per_chain, uniform
 from jchb._types import Number
 from jchb.actions.fermions.model import DeterminantModel, SliceModel
 from jchb.actions.interfaces import Monomials
@@ -131,6 +131,11 @@ class Meter:
         seen, weight = self.bridge.measured(model, seen, info.weight, words, once)
         return seen, info._replace(weight=weight)
 
+    def _own_table(self, seen: Snapshot) -> Array:
+        if seen.chance is None:
+            return self.table
+        return per_chain(self.table, seen.chance.astype(jnp.uint32)[None])
+
     def _defaults(self, model: SiteModel, seen: Snapshot) -> dict[str, Array]:
         if self.bridge is not None and isinstance(model, SliceModel):
             greens = None if seen.greens is None else seen.greens[0]
@@ -138,7 +143,7 @@ class Meter:
         if seen.means is not None:
             return from_means(model, seen.field, seen.means)
         if self.kept_sites is None:
-            values = model.packed_observables(seen.field, self.table)
+            values = model.packed_observables(seen.field, self._own_table(seen))
         else:
             values = by_groups(model, seen.field, self.table, self.kept_sites)
         if self.residual_gain is not None:

@@ -1,5 +1,6 @@
 """The weight of one variable, in the form that is quickest to evaluate at many points."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -10,11 +11,15 @@ from jax import Array
 from jchb._arrays import as_complex, materialised
 from jchb._elementary import exp, horner, scaled
 from jchb._functions.interpreter import quickened
-from jchb._loops import in_parts
+from jchb._loops import in_parts, rejoined, sites_last, split
 from jchb._types import Index, Number
 from jchb.actions.interfaces import powers_of, regular, singular_factor
 from jchb.actions.sites import Neighbours, SiteModel, restricted, with_component
 from jchb.spaces.continuous import for_continuous
+
+Sums = tuple[list[Array], list[Array]]  # their real parts, and their imaginary ones
+# From nodes, and for each sum a row of factors.
+Summing = Callable[[Array, Array], Sums]
 
 _LEVEL_POINTS = [-0.21, 0.02, 0.23]  # along a segment: not all of them can be zeros of a weight
 
@@ -42,7 +47,11 @@ class Conditional:
         self.model = model
         self.component = component
         self.at = (component, site, neighbours)
-        self.powers = _powers(model, component, site, neighbours)
+        self._powers = split(_powers(model, component, site, neighbours))  # as loops take them
+
+    @property
+    def powers(self) -> dict[int, Array] | None:
+        return rejoined(self._powers)
 
     def action(self, x: Array) -> Array:
         powers = self.powers
@@ -86,24 +95,35 @@ class Conditional:
         found = materialised(found * self._factor(x))
         return scaled(found, 1 / jnp.max(abs(found.real) + abs(found.imag)))
 
-    def on_segment(
-        self, centre: Array, half: Array, dtype: np.dtype
-    ) -> Callable[[Array], list[Array]]:
-        """On the line: the weights at centre + t·half, for a few real t and in their precision."""
+    def on_segment(self, centre: Array, half: Array, dtype: np.dtype) -> Summing:
+        """On the line: sums over the weights at centre + t·half, in the precision of the real t."""
         narrow = np.result_type(dtype, np.complex64)
-        if self.model.singular or not self.powers:
+        powers = self.powers
+        if self.model.singular or not powers:
             level = self.height(centre)
             if self.model.singular:
                 some = self.weights(centre + half * jnp.array(_LEVEL_POINTS, half.dtype), level)
                 level -= jnp.log(jnp.max(abs(some)))
             level = materialised(level)
-            return lambda t: list(
-                materialised(self.weights(centre + scaled(half, t), level).astype(narrow))
-            )
-        shifted: list[Number] = [self.powers.get(n, 0) for n in range(max(self.powers) + 1)]
+
+            def sums(t: Array, factors: Array) -> Sums:
+                found = materialised(self.weights(centre + scaled(half, t), level).astype(narrow))
+                return list(factors @ found.real), list(factors @ found.imag)
+
+            return sums
+        shifted: list[Number] = [powers.get(n, 0) for n in range(max(powers) + 1)]
         for first in range(len(shifted) - 1):
             for n in range(len(shifted) - 2, first - 1, -1):
                 shifted[n] += centre * shifted[n + 1]
         logs = materialised([(half**n * -c).astype(narrow) for n, c in enumerate(shifted) if n])
-        real, imag = ([0, *part] for part in in_parts(logs))
-        return lambda t: [exp(jax.lax.complex(horner(x, real), horner(x, imag))) for x in t]
+        parts = [part[None] for each in in_parts(logs) for part in each]
+        return lambda t, factors: jax.tree.map(jnp.squeeze, _polynomial_sums(t, factors, *parts))
+
+
+@functools.partial(sites_last, common=2)
+def _polynomial_sums(t: Array, factors: Array, *parts: Array) -> Sums:
+    """For exp(Σ cₙ·tⁿ) from n = 1: the real parts of the cₙ come first, and then the imaginary."""
+    degree = len(parts) // 2
+    real, imag = ([0, *(c[None] for c in each)] for each in (parts[:degree], parts[degree:]))
+    found = materialised(exp(jax.lax.complex(horner(t[:, None], real), horner(t[:, None], imag))))
+    return list(factors @ found.real), list(factors @ found.imag)

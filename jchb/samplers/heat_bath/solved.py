@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import materialised, pytree, real_dtype, take
-from jchb._elementary import inverse, root, scaled, square_modulus
+from jchb._elementary import inverse, root, scaled, square_modulus, times_i
 from jchb._functions.host import interpreted
-from jchb._loops import in_parts, until_done, wanted
+from jchb._loops import in_parts, rejoined, split, until_done, wanted
 from jchb._random import uniform
 from jchb._types import Index, Json
 from jchb.actions.profile import Profile, profile
@@ -28,7 +28,6 @@ from jchb.spaces.line import gauss_rule
 
 _RISE = 22.0  # of the action, from the middle of the segment to its ends
 _NODES = 20  # of the first rule
-_AT_ONCE = 4  # nodes that are evaluated together
 _LEVELS = 4  # a rough conditional gets twice the nodes, up to three times
 _ROUGH = 2e-3  # the most that the rule's two halves may differ; its error is below the square
 _EDGE = 1e-6  # the most weight at an end
@@ -65,53 +64,46 @@ def _segment(weight: Conditional, start: Segment, power: Array, most: int = 12) 
 
 
 @functools.cache
-def _nodes() -> tuple[np.ndarray, list[int]]:
-    """Nodes in [−1, 1], a few to a row, and the number of rows at which each level is complete.
+def _rounds(order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in [−1, 1] for each round, and the factors of their weights in each of some sums.
 
-    Each level halves the gaps that those before it leave.
+    Rounds 1, 2, 4 and 8 each complete a level, which halves the gaps that those before it leave.
+    The sums are of tⁿ up to the `order`, of one half of the nodes less the other, and of each end.
     """
     rounds = np.arange(2 ** (_LEVELS - 1))[:, None]
     shifts = np.sum([(rounds >> bit & 1) / 2 ** (bit + 1) for bit in range(_LEVELS - 1)], axis=0)
-    nodes = 2 * (np.arange(_NODES) + shifts) / (_NODES - 1) - 1
-    return nodes.reshape(-1, _AT_ONCE), [_NODES // _AT_ONCE * 2**n for n in range(_LEVELS)]
+    number = np.arange(_NODES)
+    nodes = 2 * (number + shifts) / (_NODES - 1) - 1
+    # At first the halves are the even and the odd nodes, and later the old and the new ones.
+    halves = np.where(rounds == 0, (-1) ** number, -1)
+    ends = [(rounds == 0) & (number == end) for end in (0, _NODES - 1)]
+    return nodes, np.stack([*(nodes**n for n in range(order + 1)), halves, *ends], axis=1)
 
 
 def _moments(
     weight: Conditional, segment: Segment, order: int, dtype: np.dtype
 ) -> tuple[Any, Array]:
-    """⟨tⁿ⟩ from n = 1, for x = centre + t·half, and whether the rule resolves them.
-
-    Nodes come a few at a time, since XLA vectorises over sites only if those are the last axis.
-    """
-    rows, stops = _nodes()
-    function = weight.on_segment(*segment, dtype)
-    nodes = jnp.asarray(rows.astype(dtype))
+    """⟨tⁿ⟩ from n = 1, for x = centre + t·half, and whether the rule resolves them."""
+    nodes, factors = (jnp.asarray(one.astype(dtype)) for one in _rounds(order))
+    summed = weight.on_segment(*segment, dtype)
 
     def add(carry: Any) -> Any:
-        row, parts, done = carry
-        *sums, halves, ends = map(jax.lax.complex, *parts)
-        t = nodes[row]
-        found = function(t)
-        terms = [
-            total([scaled(w, t[j] ** n) for j, w in enumerate(found)]) for n in range(order + 1)
-        ]
-        sums = list(map(jnp.add, sums, terms))
-        # At first the halves are the even and the odd nodes, and later the old and the new ones.
-        halves += jnp.where(row < stops[0], total(found[::2]) - total(found[1::2]), -terms[0])
-        ends += jnp.where(row == 0, found[0], jnp.where(row == stops[0] - 1, 1j * found[-1], 0))
-        complete = jnp.any(row + 1 == jnp.array(stops))
+        number, parts, done = carry
+        terms = map(jax.lax.complex, *summed(nodes[number], factors[number]))
+        *sums, halves, first, last = map(jnp.add, map(jax.lax.complex, *parts), terms)
+        complete = number & (number + 1) == 0
         fine = complete & ~(square_modulus(halves) > _ROUGH**2 * square_modulus(sums[0]))
-        new = in_parts([*sums, jnp.where(complete, sums[0], halves), ends])
+        new = in_parts([*sums, jnp.where(complete, sums[0], halves), first, last])
         new = jax.tree.map(lambda old, new: jnp.where(done > 0, old, new), parts, new)
-        return row + 1, *materialised((new, jnp.where(fine, 1, done)))
+        return number + 1, *materialised((new, jnp.where(fine, 1, done)))
 
     def go_on(carry: Any) -> Array:
         return (carry[0] < len(nodes)) & wanted(carry[2] == 0)
 
     zero = jnp.zeros((), dtype)
-    _, parts, done = jax.lax.while_loop(go_on, add, (0, ([zero] * (order + 3),) * 2, zero))
-    norm, *sums, _, ends = map(jax.lax.complex, *parts)
-    *moments, ends = (one * inverse(norm) for one in (*sums, ends))
+    _, parts, done = jax.lax.while_loop(go_on, add, (0, ([zero] * (order + 4),) * 2, zero))
+    norm, *sums, _, first, last = map(jax.lax.complex, *parts)
+    *moments, ends = (one * inverse(norm) for one in (*sums, first + times_i(last)))
     inside = (square_modulus(ends) < _EDGE**2) & (segment.half.real > 0.8 * abs(segment.half.imag))
     return moments, (done > 0) & inside
 
@@ -130,6 +122,7 @@ def _newton(
     weights: list[Array], moments: list[Any], atoms: list[Array]
 ) -> tuple[list[Array], Array]:
     """One step. The Jacobian is a Vandermonde matrix, which Björck and Pereyra's method inverts."""
+    moments = rejoined(moments)
     terms = [scaled(z, w) for z, w in zip(atoms, weights, strict=True)]
     count = len(atoms)
     steps = []
@@ -200,15 +193,16 @@ class SolvedUpdate(Update):
         (_, variance, *higher) = _centred(moments)
         mean, variance, *higher = materialised([mean, variance, *higher])
         width = materialised(root(variance))
-        unit = inverse(width)
-        targets = materialised([one * unit**n for n, one in enumerate(higher, 3)])
+        unit = materialised(inverse(width))
+        units = itertools.accumulate([unit] * self.order, jnp.multiply)
+        targets = materialised(list(map(jnp.multiply, higher, list(units)[2:])))
         origin = segment.centre + segment.half * mean
         scale = segment.half * width
         nearest = total([(origin.real > edge).astype(jnp.int32) for edge in rule.edges])
         atoms, weights = materialised(
             [[take(row, nearest) for row in rows.astype(dtype)] for rows in rule[-2:]]
         )
-        step = functools.partial(_newton, weights, [0, 1, *targets])
+        step = functools.partial(_newton, weights, [0, 1, *split(targets)])
         atoms, converged = until_done(step, [z.astype(width.dtype) for z in atoms], 12)
         # What such a turn leaves in real atoms would be the whole of an imaginary part.
         real = (total([abs(m.imag) for m in targets]) == 0) & (
@@ -219,12 +213,18 @@ class SolvedUpdate(Update):
         converged &= farthest * square_modulus(width) < _FARTHEST**2
         # Near a zero of the norm the moments are huge, and no atoms are of use.
         resolved &= (square_modulus(mean) < 1) & (square_modulus(variance) < 1)
-        outcome = jnp.where(converged, 0, Outcome.SOFTENED.value)
+        outcome = jnp.where(converged, 0, np.int32(Outcome.SOFTENED.value))
+        kept = split((origin, segment.half, variance, higher[0]))
+
+        def lower() -> Array:
+            centre, unit, second, third = rejoined(kept)
+            return centre + unit * _three_atoms(second, third)
+
         return Solution(
             [origin + scale * z for z in atoms],
             weights,
             jnp.where(resolved, outcome, Outcome.UNREPRESENTABLE.value),
-            lambda: origin + segment.half * _three_atoms(variance, higher[0]),
+            lower,
         )
 
     def __call__(

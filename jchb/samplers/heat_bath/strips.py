@@ -6,6 +6,7 @@ transforms are so short that products with fixed matrices beat an FFT.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ import numpy as np
 from jax import Array
 
 from jchb._arrays import by_precision, materialised, pytree, real_dtype, static, take
-from jchb._elementary import square_modulus
+from jchb._elementary import cos_sin, inverse, square_modulus
+from jchb._loops import sites_last
 from jchb._random import uniform
 from jchb._types import Index, Json
 from jchb.actions.sites import Neighbours, SiteModel
@@ -28,19 +30,13 @@ _NEGATIVE = 1e-6  # the most that a point may lack of being positive
 
 
 @functools.cache
-def _transforms(points: int) -> tuple[np.ndarray, ...]:
-    """To modes and back, for R and for I; and the wave number of each mode."""
-    x = 2 * np.pi * np.arange(points) / points
-    k = np.arange(points // 2)
-    cos = np.cos(np.outer(k, x))
-    sin = np.sin(np.outer(k, x))
-    back = np.where(k, 2, 1)[:, None] / points
-    return (
-        np.concatenate([cos, sin]).T,
-        np.concatenate([back * cos, back * sin]),
-        np.concatenate([-back * sin, back * cos]),
-        np.tile(k, 2),
-    )
+def _transforms(points: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """To the modes of the cosines and then the sines; and back from each, to half the circle."""
+    phases = np.outer(np.arange(points // 2), 2 * np.pi * np.arange(points) / points)
+    waves = np.cos(phases), np.sin(phases)
+    sizes = np.where(np.arange(points // 2), 2, 1) / points
+    cos, sin = (sizes * wave.T[: points // 2 + 1] for wave in waves)
+    return np.concatenate(waves).astype(np.float32), cos.astype(np.float32), sin.astype(np.float32)
 
 
 def _angles(points: int) -> Array:
@@ -64,57 +60,118 @@ def _height(weight: Conditional) -> Array:
     return up - down - jnp.clip(up - down, -allowed, allowed)
 
 
+def _width(number: Array) -> Array:
+    return take(_WIDTHS.astype(np.float32), number)
+
+
+class _Branch(NamedTuple):
+    """Twice its masses, on the half circle from 0 to π: what is even in x, and what is odd."""
+
+    even: Array
+    odd: Array
+
+    @property
+    def least(self) -> Array:
+        return jnp.min(self.even - abs(self.odd), axis=0)
+
+    @property
+    def whole(self) -> Array:
+        return jnp.concatenate([self.even + self.odd, (self.even - self.odd)[-2:0:-1]])
+
+
+def _branches(real: Array, imag: Array) -> tuple[Array, Array, Array, Array]:
+    """The branches' sum and difference, the half-width, and success; from weights (point, site)."""
+    points, sites = real.shape
+    forth, cos, sin = map(jnp.asarray, _transforms(points))
+    k = np.arange(points // 2, dtype=np.float32)[:, None]
+    modes = jax.lax.complex(forth @ real, forth @ imag).reshape(2, -1, sites)
+    modes *= materialised(inverse(modes[0, 0]))[None, None]
+    real_cos, real_sin, imag_cos, imag_sin = materialised([*modes.real, *modes.imag])
+
+    def at(number: Array) -> tuple[_Branch, _Branch]:
+        fall = jnp.exp(-k * materialised((_width(number), number))[0][None])
+        ratio = 2 * fall / (1 - fall**4 + (k == 0))
+        over_cosh = ratio * (1 - fall**2) + (k == 0)
+        over_sinh = ratio * (1 + fall**2) * (k > 0)
+        sums = real_cos * over_cosh, real_sin * over_cosh
+        gaps = imag_sin * over_sinh, -imag_cos * over_sinh
+        upper, lower = materialised([list(map(op, sums, gaps)) for op in (jnp.add, jnp.subtract)])
+        return _Branch(cos @ upper[0], sin @ upper[1]), _Branch(cos @ lower[0], sin @ lower[1])
+
+    def halve(count: Array, number: Array) -> Array:
+        trial = number - (2 ** (_HALVINGS - 1) >> count)
+        upper, lower = at(trial)
+        return jnp.where(upper.least + lower.least >= -_NEGATIVE, trial, number)
+
+    widest = jnp.full(sites, len(_WIDTHS) - 1, jnp.int32)
+    number = jax.lax.fori_loop(jnp.int32(0), _HALVINGS, halve, widest)
+    upper, lower = at(number)
+    top = slice(7 * points // 16, None)
+    rough = jnp.maximum(real_cos**2 + imag_cos**2, real_sin**2 + imag_sin**2)[top].max(axis=0)
+    good = (upper.least + lower.least >= -_NEGATIVE) & (rough <= by_precision(1e-5, 2e-3) ** 2)
+    gap = upper.whole - lower.whole + (lower.least - upper.least)[None]
+    return (upper.whole + lower.whole) / 2, gap / 2, _width(number), good
+
+
+def _exponentials(real: Array, imag: Array) -> tuple[Array, Array]:
+    """The parts of exp(−action), of which the largest is 1. Such need no more than float32."""
+    phase = imag - 2 * np.pi * jnp.round(imag * (0.5 / np.pi))
+    leading = real.astype(np.float32)
+    rest = (real - leading).astype(np.float32)
+    leading, rest, phase = materialised((leading, rest, phase.astype(np.float32)))
+    size = jnp.exp(leading.min(axis=0)[None] - leading - rest)
+    cos, sin = cos_sin(phase)
+    return materialised((size * cos, -size * sin))
+
+
+def _drawn(
+    entire: bool, real: Array, imag: Array, level: Array, side: Array
+) -> tuple[Array, Array, Array]:
+    """The number of a point, its height above the strip's middle, and success."""
+    if entire:
+        real, imag = _exponentials(real, imag)
+    both, gap, half, good = _branches(real, imag)
+    points, sites = both.shape
+    running = np.tril(np.ones((points, points), np.float32)) @ jnp.maximum(both, 0)
+    index = jnp.sum(running[:-1] <= (level * running[-1])[None], axis=0, dtype=jnp.int32)
+    both, gap = (take(x.ravel(), index * sites + jnp.arange(sites)) for x in (both, gap))
+    return index, jnp.where((2 * side - 1) * both < gap, half, -half), good
+
+
 @pytree
 class StripUpdate(Update):
     points: int = static()
 
     loops = discrete = True
 
-    def branches(self, weight: Conditional) -> tuple[Array, Array, Array, Array, Array]:
-        """The branches' sum and difference, the strip's height and half-width, and success."""
-        matrices = (jnp.asarray(one.astype(np.float32)) for one in _transforms(self.points))
-        (forth, *backs, k) = matrices
+    def _along(self, weight: Conditional) -> tuple[Array, Array, Array]:
+        """The strip's height, and two columns: the parts of a function along its middle.
+
+        That is the action if it is entire, and otherwise the weight.
+        """
         height = _height(weight)
         x = jax.lax.complex(_angles(self.points), jnp.full(self.points, height))
-        # Weights of size 1 need no more than float32, which is twice as quick.
-        weights = materialised(weight.weights(x).astype(np.complex64))
-        modes = weights.real @ forth, weights.imag @ forth
-        unit = materialised(1 / jax.lax.complex(modes[0][0], modes[1][0]))
-        modes = materialised(jax.lax.complex(*modes) * unit)
+        singular = weight.model.singular
+        found = weight.weights(x).astype(np.complex64) if singular else weight.action(x)
+        found = jax.lax.stop_gradient(materialised(found) if singular else found)
+        return height, found.real[:, None], found.imag[:, None]
 
-        def width(number: Array) -> Array:
-            return take(_WIDTHS.astype(np.float32), number)
-
-        def at(number: Array) -> tuple[Array, Array, Array]:
-            fall = jnp.exp(-materialised((width(number), number))[0] * k)
-            even = 2 * fall / (1 + fall**2)
-            odd = jnp.where(k > 0, 2 * fall / (1 - fall**2), 0)
-            both, gap = map(jnp.matmul, materialised((modes.real * even, modes.imag * odd)), backs)
-            least = jnp.min(both + gap), jnp.min(both - gap)
-            good = least[0] + least[1] >= -_NEGATIVE
-            return both, gap + (least[1] - least[0]) / 2, good
-
-        def halve(count: Array, number: Array) -> Array:
-            trial = number - (2 ** (_HALVINGS - 1) >> count)
-            return jnp.where(at(trial)[2], trial, number)
-
-        number = jax.lax.fori_loop(jnp.int32(0), _HALVINGS, halve, jnp.int32(len(_WIDTHS) - 1))
-        both, gap, good = at(number)
-        top = (np.arange(self.points) % (self.points // 2)) >= 7 * self.points // 16
-        smooth = jnp.max(jnp.where(top, square_modulus(modes), 0)) <= by_precision(1e-5, 2e-3) ** 2
-        return both, gap, height, width(number).astype(real_dtype()), good & smooth
+    def branches(self, weight: Conditional) -> tuple[Array, Array, Array, Array, Array]:
+        """The branches' sum and difference, the strip's height and half-width, and success."""
+        height, *parts = self._along(weight)
+        found = _branches(*(parts if weight.model.singular else _exponentials(*parts)))
+        both, gap, half, good = (one[..., 0] for one in found)
+        return both, gap, height, half.astype(real_dtype()), good
 
     def __call__(
         self, model: SiteModel, component: Index, site: Array, neighbours: Neighbours, noise: Noise
     ) -> Draw:
-        both, gap, height, half, good = self.branches(
-            Conditional(model, component, site, neighbours)
-        )
-        running = jnp.maximum(both, 0) @ np.triu(np.ones((self.points,) * 2, np.float32))
-        index = jnp.sum(running[:-1] <= uniform(noise.word) * running[-1], dtype=jnp.int32)
-        upper = (2 * uniform(noise.spare, SPARE_BITS) - 1) * take(both, index) < take(gap, index)
+        height, *parts = self._along(Conditional(model, component, site, neighbours))
+        chances = uniform(noise.word)[None], uniform(noise.spare, SPARE_BITS)[None]
+        drawn = sites_last(functools.partial(_drawn, not model.singular))
+        index, above, good = (one[0] for one in drawn(*parts, *chances))
         x = index.astype(real_dtype()) * (2 * np.pi / self.points)
-        return unless(good, jax.lax.complex(x, height + jnp.where(upper, half, -half)))
+        return unless(good, jax.lax.complex(x, height + above.astype(real_dtype())))
 
     def settings(self) -> Json:
         return {"path": "two branches at each update", "points": self.points}
