@@ -14,6 +14,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jchb import _budget
+from jchb._arrays import is_traced
 from jchb._types import PyTree
 
 P = ParamSpec("P")
@@ -94,7 +96,12 @@ def jit(function: Callable[P, T], **options: Any) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> T:
-        return jitted(*arguments, **named)(*arguments, **named)
+        own = jitted(*arguments, **named)
+        if _budget.is_limited():
+            _budget.afford()
+            if not is_traced((arguments, named)):
+                _budget.afford_compiling(own.trace(*arguments, **named).jaxpr)
+        return own(*arguments, **named)
 
     return call
 

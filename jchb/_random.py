@@ -13,6 +13,8 @@ from jchb._arrays import by_precision, materialised, real_dtype
 from jchb._inputs import as_key
 from jchb._types import AnyArray, Index
 
+_FEW_WORDS = 128
+
 
 def _threefry_blocks(key: AnyArray, a: Any, b: Any, blocks: Iterable[int]) -> tuple[Any, Any]:
     """Blocks of four rounds, each followed by the injection of the key."""
@@ -26,15 +28,20 @@ def _threefry_blocks(key: AnyArray, a: Any, b: Any, blocks: Iterable[int]) -> tu
     return a, b
 
 
+@jax.jit
+def _threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    words = _threefry_blocks(key, high + key[0], low + key[1], range(5))
+    # XLA would copy the rounds into every kernel that reads the words, and compile each copy.
+    return materialised(words) if words[0].size <= _FEW_WORDS else words
+
+
 def threefry(key: Array, high: Index, low: Index) -> tuple[Array, Array]:
     """Threefry-2x32 with 20 rounds, of the counter (high, low) under two key words.
 
     These are the bits of `jax.random.bits`. On a CPU, JAX runs the rounds in a loop over whole
     arrays; unrolled, they stay in registers.
     """
-    a = jnp.asarray(high, jnp.uint32) + key[0]
-    b = jnp.asarray(low, jnp.uint32) + key[1]
-    return _threefry_blocks(key, a, b, range(5))
+    return _threefry(key, jnp.asarray(high, jnp.uint32), jnp.asarray(low, jnp.uint32))
 
 
 @jax.jit

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jchb import _budget
 from jchb._arrays import is_traced
 from jchb._compiled import Shelf, jit_by_structure
 from jchb._files import read_own, replacing
@@ -154,5 +155,11 @@ class Jitted:
         kinds = _shapes(leaves), jax.config.read("jax_enable_x64")
         return self._loaded.get(structure, kinds, loaded)
 
+    def compiling(self, *arguments: PyTree) -> contextlib.AbstractContextManager[None]:
+        """See `_budget.compiling`. A trace from the disk does not show its length."""
+        return _budget.compiling(self._plain(*arguments), *arguments)
+
     def __call__(self, *arguments: PyTree) -> Any:
+        if _budget.is_limited() and not is_traced(arguments):
+            _budget.afford_compiling(self._plain(*arguments).trace(*arguments).jaxpr)
         return self.bound(*arguments)(*arguments)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jchb import _budget
 from jchb._arrays import is_traced, on_host
 from jchb._compiled import jit_by_structure
 from jchb._functions.atoms import Atom
@@ -46,6 +47,7 @@ def _scan(equation: JaxprEqn, inputs: list[Any]) -> Any:
     inner = opened(step)[0]
     alike = (len(inner.invars), len(inner.outvars)) == (len(inputs), len(equation.outvars))
     if not (alike and 0 < length * _work(step) < _MOST_WORK):
+        _budget.afford_compiling(step)
         return NotImplemented
 
     def whole(outside: Sequence[Any], inside: Sequence[Any]) -> int:
@@ -97,6 +99,7 @@ def applied(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 
 def _run(closed: ClosedJaxpr, arguments: list[Any]) -> list[Any]:
+    _budget.afford()
     jaxpr, constants = opened(closed)
     given = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True)
     values = {variable: _typed(value, variable.aval) for variable, value in given}

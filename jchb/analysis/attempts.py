@@ -1,30 +1,15 @@
 """The part of `jchb.solve` in the verdict and in the printed result; see `setup.Solved`."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
-
-import numpy as np
+from collections.abc import Iterator
 
 from jchb._types import Shape
+from jchb.analysis.confirmation import confirmation_of, distance, restored, values_of
 from jchb.analysis.estimates import worst_part
 from jchb.analysis.evidence import Evidence
 from jchb.analysis.report import aligned, shape_text
 from jchb.analysis.setup import Attempt
 from jchb.samplers.checks import Finding, off_by
-
-Values = Mapping[str, tuple[np.ndarray, np.ndarray]]  # a mean and an error for each name
-
-
-def distance(ours: Values, theirs: Values, rounding: float) -> tuple[float, str]:
-    """The largest gap between the values that both have, in errors, and whose it is."""
-    worst = 0.0, ""
-    for name in ours.keys() & theirs.keys():
-        (a, a_error) = ours[name]
-        (b, b_error) = theirs[name]
-        for part in (np.real, np.imag):
-            error = np.hypot(np.hypot(part(a_error), part(b_error)), 100 * rounding * (1 + abs(b)))
-            worst = max(worst, (float(np.max(np.nan_to_num(abs(part(a - b)) / error))), name))
-    return worst
 
 
 def findings(evidence: Evidence, intact: bool) -> Iterator[Finding]:
@@ -34,10 +19,7 @@ def findings(evidence: Evidence, intact: bool) -> Iterator[Finding]:
     if not (intact and about.reference):
         return
     source, stored = about.reference
-    theirs = {name: tuple(np.array(both, float) @ [1, 1j]) for name, both in stored.items()}
-    found = {name: evidence.reported[at] for name, at in evidence.analysis.columns().items()}
-    ours = {name: (one.mean, one.error) for name, one in found.items()}
-    pull, name = distance(ours, theirs, evidence.analysis.rounding)
+    pull, name = distance(values_of(evidence), restored(stored), evidence.analysis.rounding)
     reason = f"{name} is {pull:.1f} errors from its value by {source}, which has no bias."
     yield from off_by(pull, reason)
 
@@ -57,7 +39,8 @@ def _row(attempt: Attempt, shape: Shape) -> tuple[str, ...]:
     return attempt.method + where, attempt.verdict, seconds
 
 
-def lines(evidence: Evidence) -> list[str]:
+def lines(evidence: Evidence, sound: bool) -> list[str]:
+    """`sound` is whether the verdict is "ok"."""
     if (about := evidence.setup.solve) is None:
         return []
     rows = [_row(attempt, evidence.setup.model.shape) for attempt in about.attempts]
@@ -67,7 +50,9 @@ def lines(evidence: Evidence) -> list[str]:
         f"  {row:{width}}  {textwrap.shorten(one.outcome, max(94 - width, 40), placeholder=' …')}"
         for row, one in zip(table, about.attempts, strict=True)
     ]
-    notes = ["tried:", *tried, about.comparison]
+    notes = ["tried:", *tried, *about.comparison.splitlines()]
+    if found := confirmation_of(evidence):
+        notes.append(found.line(sound))
     for name, size in about.wanted.items():
         if worst_part(evidence.reported.error[evidence.analysis.columns()[name]]) > size:
             notes.append(f"the error of {name} is still above {size:g}")
@@ -76,5 +61,8 @@ def lines(evidence: Evidence) -> list[str]:
         options = f"chains={effort.chains}, sweeps={effort.sweeps}, warmup={effort.warmup}"
         if about.observables:
             options += ", observables=observables"
-        notes.append(f"repeat with: jchb.sample(key, {about.code}, {options})")
+        key = "key"
+        if about.key is not None:
+            key = f"jax.random.wrap_key_data(jax.numpy.uint32({evidence.setup.key}))"
+        notes.append(f"repeat with: jchb.sample({key}, {about.code}, {options})")
     return notes

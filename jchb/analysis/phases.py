@@ -68,6 +68,12 @@ class _Travels:
         return needed & ~same[np.argmax(self.occupied)]
 
 
+def all_joined(record: Record) -> bool:
+    """Whether the chains have passed between all the wells that were found, light ones too."""
+    wells = record.setup.wells
+    return wells is None or bool(_closure(_Travels(record, wells).passed).all())
+
+
 def needs_symmetries(record: Record) -> bool:
     wells = record.setup.wells
     return bool(wells and record.tally.sweeps and _Travels(record, wells).unweighed().any())

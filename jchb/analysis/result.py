@@ -6,6 +6,7 @@ import numpy as np
 
 from jchb._inputs import as_choice, as_count, as_positive
 from jchb.analysis import attempts, determinants, export, report, starts
+from jchb.analysis.confirmation import confirmation_of
 from jchb.analysis.covariance import covariance_of
 from jchb.analysis.estimates import ByName, Estimate
 from jchb.analysis.evidence import Evidence, RemovedBatch
@@ -16,7 +17,7 @@ from jchb.analysis.verdict import judge, overall
 from jchb.samplers.checks import Finding
 
 
-def _notes(evidence: Evidence, removed: tuple[RemovedBatch, ...]) -> list[str]:
+def _notes(evidence: Evidence, removed: tuple[RemovedBatch, ...], sound: bool) -> list[str]:
     """The lines between a result's table and its verdict."""
     notes = [] if evidence.phase is None else [f"average phase: {evidence.phase}"]
     for check in evidence.method_checks:
@@ -24,7 +25,7 @@ def _notes(evidence: Evidence, removed: tuple[RemovedBatch, ...]) -> list[str]:
     if evidence.met.unchecked and evidence.residuals:
         listed = ", ".join(evidence.residuals)
         notes.append(f"{listed} need not vanish here: the action has a jump or a cut")
-    notes += determinants.notes(evidence) + starts.notes(evidence) + attempts.lines(evidence)
+    notes += determinants.notes(evidence) + starts.notes(evidence) + attempts.lines(evidence, sound)
     for chain, first, sweeps, sigmas in removed:
         notes.append(f"removed: chain {chain}, {sweeps} sweeps from {first}, {sigmas:.1f}σ off")
     return notes
@@ -48,6 +49,8 @@ class Result(ByName[Estimate]):
         removed: the batches that `without_outliers` took out.
         attempts: what `jchb.solve` tried, each with `method`, `shape`, `verdict`, `seconds`,
             `estimates`, `outcome` and `reasons`; empty for other runs.
+        confirmed_by: the independent method with which `jchb.solve` found an "ok" result to agree,
+            to 1% of the observables' scale; otherwise None. `print` says on which lattice.
     """
 
     def __init__(self, record: Record, removed: tuple[RemovedBatch, ...] = ()) -> None:
@@ -94,7 +97,10 @@ class Result(ByName[Estimate]):
         self.diagnostics: dict[str, Any] = evidence.counters | evidence.checks
         for check in evidence.method_checks:
             self.diagnostics |= check.diagnostics(evidence)
-        self._notes = _notes(evidence, removed)
+        self._notes = _notes(evidence, removed, self.verdict == "ok")
+        found = confirmation_of(evidence)
+        self._confirmation = found if found and found.holds and self.verdict == "ok" else None
+        self.confirmed_by = self._confirmation.method if self._confirmation else None
 
     def derivative(self, name: str, order: int = 1) -> Estimate:
         """∂ⁿ⟨name⟩ in the coupling that `sample(derivatives=n, wrt=...)` named."""
@@ -167,6 +173,11 @@ class Result(ByName[Estimate]):
         model = self._record.setup.model.as_json()
         phase = self.average_phase
         real = "tau", "effective_samples", "rhat"
+        solved = {
+            "attempts": [one._asdict() for one in self.attempts],
+            "confirmed_by": self.confirmed_by,
+            "confirmation": self._confirmation and self._confirmation._asdict(),
+        }
         return report.strict({
             "observables": {name: entry(one, *real) for name, one in self._rows().items()},
             "verdict": self.verdict,
@@ -181,7 +192,7 @@ class Result(ByName[Estimate]):
             "average_phase": phase and entry(phase),
             "removed": [batch._asdict() for batch in self.removed],
             "interrupted": self.interrupted,
-            **({"attempts": [one._asdict() for one in self.attempts]} if self.attempts else {}),
+            **(solved if self.attempts else {}),
             **({"unchecked": list(self.unchecked)} if self.unchecked else {}),
         })  # fmt: skip
 

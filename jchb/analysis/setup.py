@@ -157,6 +157,17 @@ class Attempt(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
+class Witness:
+    """An independent method that a run is compared with. Values are (mean, error), by name."""
+
+    method: str
+    shape: list[int]  # of the lattice of the comparison
+    values: dict[str, Pairs]
+    spreads: dict[str, Any]  # of the observables, from one field to the next
+    ours: dict[str, Pairs] | None = None  # on a smaller lattice, those of the run's own method
+
+
+@dataclasses.dataclass(frozen=True)
 class Solved:
     """What `jchb.solve` tried and chose."""
 
@@ -164,16 +175,21 @@ class Solved:
     code: str | None  # that makes the sampler
     observables: bool  # whether the call had any
     attempts: tuple[Attempt, ...]
-    comparison: str  # in words
+    comparison: str  # in words, all that the `witness` does not tell
     reference: tuple[str, dict[str, Pairs]] | None  # an unbiased method, with (mean, error) by name
     doubts: Sequence[tuple[bool, str]]  # that the run itself may not show
     closest: bool  # whether no method was sound
     wanted: dict[str, float]  # errors
     sweeps: int  # as planned
     final: bool  # whether a longer run would do no good
+    witness: Witness | None = None
+    key: list[int] | None = None  # of the call, if the run continues a pilot, which had its own
 
     def as_json(self) -> Json:
-        return vars(self) | {"attempts": [one._asdict() for one in self.attempts]}
+        found = _written(self)
+        assert found is not None
+        found["attempts"] = [one._asdict() for one in self.attempts]
+        return found | ({"witness": _written(self.witness)} if self.witness else {})
 
     @classmethod
     def from_json(cls, stored: Json) -> Self:
@@ -181,7 +197,8 @@ class Solved:
             Attempt(**one | {"shape": tuple(one["shape"]), "reasons": tuple(one["reasons"])})
             for one in stored["attempts"]
         )
-        found = _read(cls, stored | {"attempts": attempts})
+        witness = _read(Witness, stored.get("witness"))
+        found = _read(cls, stored | {"attempts": attempts, "witness": witness})
         assert found is not None
         return found
 

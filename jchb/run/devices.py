@@ -113,7 +113,9 @@ class Fleet:
         Only this knows what a user's action needs, such as the matrices of a determinant.
         """
         jitted = function.bound(*arguments)
-        if (sizes := jitted.lower(*arguments).compile().memory_analysis()) is not None:
+        with function.compiling(*arguments):
+            sizes = jitted.lower(*arguments).compile().memory_analysis()
+        if sizes is not None:
             needed = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
             sharing = len(self.mesh.local_devices) if self.device_bytes() is None else 1
             cure = "Use fewer chains, a smaller lattice, or fewer points or nodes."

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jchb import _budget
 from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
 from jchb._inputs import as_count, as_positive
 from jchb._progress import shown
@@ -133,12 +134,22 @@ class _Runs:
     def left(self) -> int:
         return max(self.effort.warmup + self.effort.sweeps - self.done, 0)
 
+    @property
+    def measured(self) -> int:
+        return self.done - self.effort.warmup
+
+    def end_early(self) -> None:
+        """As if no more had been asked for."""
+        if self.measured < 2:
+            raise _budget.OutOfTime("no time for its first sweeps")
+        self.effort = dataclasses.replace(self.effort, sweeps=self.measured)
+
     def advance(self, most: int) -> int:
         """Run about `most` sweeps, but not past the warm-up's end or a kept configuration.
 
-        Returns their number, which is 0 if they were given up after a signal.
+        Returns their number, which is 0 if they were given up, after a signal or for the time.
         """
-        measured = self.done - self.effort.warmup
+        measured = self.measured
         batches = [batch for _, batch in self.batches]
         stride = max(batch.stride for batch in batches)
         most = max(most // stride, 1) * stride
@@ -149,7 +160,7 @@ class _Runs:
         launched = [batch.launch(self.done, count) for batch in batches]
         for batch in batches:
             batch.add_up()
-        if not signals.awaited(launched, self.received):
+        if not signals.awaited(launched, self.received, max(_budget.patience(), _CHUNK_SECONDS)):
             return 0
         for batch, results in zip(batches, launched, strict=True):
             batch.finish(results, count if measured >= 0 else 0, keep)
@@ -191,6 +202,8 @@ def _sweep_on(
     while runs.left and not stop:
         tick = time.perf_counter()
         if not (count := runs.advance(length)):
+            if not received:
+                runs.end_early()
             return True
         now = time.perf_counter()
         runs.sampling += now - tick
@@ -199,8 +212,8 @@ def _sweep_on(
         stop = bool(signalled)
         spare = (seconds - (now - started)) * count / max(taken, 1e-9)  # in sweeps
         length = int(max(min(_next_length(taken / count), _GROWTH * length, spare), 1))
-        if spare < 1 and (measured := runs.done - runs.effort.warmup) >= 2:
-            runs.effort = dataclasses.replace(runs.effort, sweeps=measured)
+        if (spare < 1 and runs.measured >= 2) or (runs.left and taken / count > _budget.patience()):
+            runs.end_early()
         if waited >= interval and runs.left and not stop:
             save()
             saved = time.perf_counter()
@@ -222,7 +235,8 @@ def _concluded(records: list[Record], jobs: list[Job], given_up: bool) -> list[R
         raise KeyboardInterrupt("interrupted during the warm-up, before any measurement")
     if given_up:  # the devices are still busy
         return [dataclasses.replace(one, findings=(*one.findings, _UNCHECKED)) for one in records]
-    return [completed(one, job.sampler, job.meter) for one, job in zip(records, jobs, strict=True)]
+    with _budget.lifted():  # or the sweeps would be lost
+        return [completed(r, job.sampler, job.meter) for r, job in zip(records, jobs, strict=True)]
 
 
 @standard()

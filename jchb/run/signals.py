@@ -83,8 +83,8 @@ def deferred() -> Iterator[list[int]]:
             signal.raise_signal(signal.SIGTERM)
 
 
-def awaited(arrays: PyTree, received: list[int]) -> bool:
-    """Wait for them. False if they are still not there some seconds after a signal was `received`.
+def awaited(arrays: PyTree, received: list[int], seconds: float = math.inf) -> bool:
+    """Wait for them. False if they are not there in so many `seconds`, or soon after a signal.
 
     XLA cannot stop a computation. It goes on in the background, and its result is dropped.
     """
@@ -94,7 +94,7 @@ def awaited(arrays: PyTree, received: list[int]) -> bool:
             jax.block_until_ready(arrays)
 
     waiter = threading.Thread(target=wait, daemon=True)
-    deadline = math.inf
+    deadline = time.monotonic() + seconds
     waiter.start()
     while waiter.is_alive() and time.monotonic() < deadline:
         waiter.join(0.1)

@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 import jax
 from jax import Array
 
+from jchb._budget import paced
 from jchb._progress import shown
 from jchb._text import warn
 from jchb._types import PyTree
@@ -43,7 +44,7 @@ def descent(progress: bool | None, steps: int, fitted: str) -> Iterator[Callable
     """Show the progress of a fit, which Ctrl-C ends with a warning."""
     try:
         with shown(progress, 0, steps, "steps") as advance:
-            yield advance
+            yield paced(advance, steps, f"the fit of its {fitted}")
     except KeyboardInterrupt:
         if _WHOLE.get():
             raise

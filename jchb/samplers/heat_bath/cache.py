@@ -3,11 +3,13 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from jchb._arrays import real_dtype
+from jchb._budget import paced
 from jchb._files import cache_folder, read_arrays, write_arrays
 from jchb._limits import one_blas_thread
 from jchb._progress import shown
@@ -23,6 +25,12 @@ _recent: collections.OrderedDict[str, Arrays] = collections.OrderedDict()
 _shared: contextvars.ContextVar[dict[Any, Any]] = contextvars.ContextVar("tables")
 
 
+@contextlib.contextmanager
+def _building(progress: bool | None, cells: int) -> Iterator[Callable[[int], object]]:
+    with shown(progress, 0, cells, "table cells") as advance:
+        yield paced(advance, cells, "its table")
+
+
 def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = None) -> Arrays:
     if name in _recent:
         _recent.move_to_end(name)
@@ -33,7 +41,7 @@ def cached(name: str, build: Callable[[Any], Arrays], progress: bool | None = No
         table = read_arrays(cache_folder() / filename)
     if set(table) != {"cuts", "atoms", "outcomes"}:
         with one_blas_thread():
-            table = build(lambda cells: shown(progress, 0, cells, "table cells"))
+            table = build(functools.partial(_building, progress))
         if table["atoms"].nbytes > _LARGEST:
             return table
         with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home

@@ -248,7 +248,7 @@ class Langevin(FullSampler):
             records.EXCURSIONS: records.excursion(walk.peak / self.typical_drift),
             "drift": records.drift_histogram(walk.largest),
         }
-        word = materialised(threefry(words, 2**32 - 1, 0))[0]
+        word = threefry(words, 2**32 - 1, 0)[0]
         checks = {
             "boundary": self.boundary_terms(start, drift, field, table),
             "cycle": records.cycle_residuals(model, field, self.table, self.profile, word),

@@ -96,7 +96,7 @@ def _site_residuals(
 
 def _chances(word: Array) -> tuple[Array, Array]:
     """Another random word, and a uniform number."""
-    first, second = materialised(threefry(jnp.stack([word, word]), 0, 0))
+    first, second = threefry(jnp.stack([word, word]), 0, 0)
     return first, uniform(second)
 
 

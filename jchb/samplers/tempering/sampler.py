@@ -231,7 +231,7 @@ class _Loop(Stepper):
         return self._inner.snapshot(carried[0])
 
 
-def _usual_replicas(model: SiteModel) -> int:
+def usual_replicas(model: SiteModel) -> int:
     each = np.where(model.space.unbounded, _FOR_UNBOUNDED, _FOR_COMPACT)
     return min(_FEW_REPLICAS + math.ceil(math.sqrt(model.volume * each @ each)), _MOST_BY_DEFAULT)
 
@@ -272,7 +272,7 @@ def tempering(sampler: Sampler, *, replicas: int | None = None) -> Tempering:
     """
     inner = checked_sampler(sampler)
     model = off_groups(inner.model, "tempering", ". A flip of the centre can be a jchb.move")
-    count = _usual_replicas(model)
+    count = usual_replicas(model)
     if replicas is not None:
         count = as_count(replicas, "replicas", 3, MOST_REPLICAS)
     field = math.prod(model.packed_shape) * complex_dtype().itemsize

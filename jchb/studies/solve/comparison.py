@@ -1,46 +1,67 @@
-"""Residuals cannot prove a complex sampler right, so it is compared with an unbiased method."""
+"""Residuals cannot prove a sampler right, so it is compared with a method that has no bias."""
 
 import time
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jchb import exact
 from jchb._arrays import by_precision, rounding
+from jchb._types import Shape
 from jchb.actions.interfaces import formulas_of
-from jchb.actions.resizing import smaller
 from jchb.actions.sites import SiteModel
-from jchb.analysis.attempts import Values, distance
+from jchb.analysis.confirmation import Spreads, Values, distance, stored
 from jchb.analysis.estimates import complex_with_error
-from jchb.analysis.report import shape_text
-from jchb.analysis.setup import Attempt, Pairs, pair
+from jchb.analysis.setup import Attempt, Pairs, Witness
 from jchb.samplers.checks import Finding, off_by
-from jchb.studies.methods import PLAIN
-from jchb.studies.solve.pilots import Bench, Pilot
+from jchb.studies.solve.pilots import Pilot
 
-# Numbers of sites: for a comparison, and up to which an exact sum is quick.
-_SMALL = 32
+# Numbers of sites, up to which an exact sum is quick.
 _SMALL_EXACT = 9
 _SMALL_DISCRETE = 32
 _UNEVEN_RING = 64
 
 
 class Reference(NamedTuple):
-    source: str
+    """What a method is compared with: a pilot run of another, or else an exact answer."""
+
+    method: str
     values: Values
-    attempt: Attempt | None = None
+    attempt: Attempt | None = None  # of an exact one
+    pilot: Pilot | None = None
+
+    @classmethod
+    def of(cls, pilot: Pilot) -> "Reference":
+        return cls(pilot.method.name, pilot.values, pilot=pilot)
+
+    @property
+    def source(self) -> str:
+        return f"a pilot run of {self.method}" if self.pilot else self.method
+
+    @property
+    def weighs_phases(self) -> bool:
+        return self.pilot is None or self.pilot.method.tempers
 
     def stored(self) -> tuple[str, dict[str, Pairs]]:
-        return self.source, {name: pair(np.array(both)) for name, both in self.values.items()}
+        return self.source, stored(self.values)
 
-    def judge(self, pilot: Pilot, where: str = "") -> tuple[Finding | None, str]:
-        """A finding if they disagree, and the comparison in words."""
+    def dispute(self, pilot: Pilot, where: str = "") -> Finding | None:
         pull, name = distance(pilot.values, self.values, rounding())
         words = f"{name} is {pull:.1f} errors from its value by {self.source}{where}"
-        if found := off_by(pull, f"In a pilot run, {words}, which has no bias."):
-            return found[0], words
-        return None, f"agrees with {self.source}{where}, within {pull:.1f} errors"
+        return next(iter(off_by(pull, f"In a pilot run, {words}, which has no bias.")), None)
+
+    def _spreads(self, pilot: Pilot) -> Spreads:
+        """Those of an unbiased run, if there is one: a complex sampler's tails inflate them."""
+        return (self.pilot if self.pilot and self.pilot.method.unbiased else pilot).spreads
+
+    def witness(self, pilot: Pilot, whole: Shape) -> Witness:
+        """For a run of the pilot's method on the `whole` lattice."""
+        shape = pilot.record.setup.model.shape
+        spreads = {name: one.tolist() for name, one in self._spreads(pilot).items()}
+        ours = None if shape == whole else stored(pilot.values)
+        return Witness(self.method, list(shape), stored(self.values), spreads, ours)
 
 
 def _quick(model: SiteModel) -> bool:
@@ -73,42 +94,8 @@ def exactly(model: SiteModel) -> Reference | None:
     return Reference("jchb.exact", values, attempt) if values else None
 
 
-def from_pilots(pilots: list[Pilot]) -> Reference | None:
-    """The most precise that has no bias and no doubt."""
+def from_pilots(pilots: Iterable[Pilot]) -> list[Reference]:
+    """Those without bias or doubt, the most precise first. Tempering overrules the others."""
     sound = [one for one in pilots if one.method.unbiased and one.result.verdict == "ok"]
-    best = min(sound, key=lambda one: one.error({}), default=None)
-    return Reference(f"a pilot run of {best.method.name}", best.values) if best else None
-
-
-class Smaller:
-    """A smaller lattice, with its reference. The first use makes them."""
-
-    def __init__(self, bench: Bench, model: SiteModel, seconds: float) -> None:
-        self.bench = bench
-        self.seconds = seconds
-        self.attempts = list[Attempt]()
-        self.model = smaller(model, _SMALL)
-        self.reference = exactly(self.model) if self.model else None
-        if self.reference:
-            self.attempts.append(self.reference.attempt)  # type: ignore[arg-type]
-        elif self.model:
-            pilot = bench.pilot(PLAIN, self.model, None, seconds)
-            self.reference = from_pilots([pilot])
-            self.attempts.append(
-                pilot.attempt("the reference" if self.reference else "no reference")
-            )
-
-    def judge(self, pilot: Pilot) -> tuple[Finding | None, str]:
-        """Where the verdict doubts the method on the smaller lattice, that says nothing here."""
-        if self.model is None:
-            return None, "not compared: no unbiased method works here, and the size is fixed"
-        where = f" on {shape_text(self.model.shape)}"
-        if self.reference is None:
-            return None, f"not compared: no unbiased method works here, or{where}"
-        there = self.bench.pilot(pilot.method, self.model, None, self.seconds)
-        finding, words = self.reference.judge(there, where)
-        if there.result.verdict != "ok" and (finding or there.doubts):
-            finding = None
-            words = f"not compared: no unbiased method works here, and{where} this one is doubted"
-        self.attempts.append(there.attempt(words))
-        return finding, words
+    sound = [one for one in sound if one.method.tempers] or sound
+    return list(map(Reference.of, sorted(sound, key=lambda one: one.precision)))

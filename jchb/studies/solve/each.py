@@ -31,7 +31,9 @@ from jchb.studies.solve.solve import Errors, solve, wanted_errors
 def _same(record: Record, key: Array, model: SiteModel) -> bool:
     setup = record.setup
     start = (np.asarray(key_words(key)).tolist(), real_dtype().name)
-    if setup.solve is None or setup.signatures is None or (setup.key, setup.precision) != start:
+    if setup.solve is None or setup.signatures is None:
+        return False
+    if (setup.solve.key or setup.key, setup.precision) != start:
         return False
     if setup.model != dataclasses.replace(
         describe_model(model), fingerprint=setup.model.fingerprint

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jchb._random import threefry
+from jchb import _budget
+from jchb._random import words_on_host
 from jchb._types import AnyArray
 from jchb.actions.sites import SiteModel
-from jchb.analysis import phases, verdict
-from jchb.analysis.attempts import Values
+from jchb.analysis import confirmation, phases, verdict
+from jchb.analysis.confirmation import Spreads, Values
 from jchb.analysis.effort import WARMUP, Effort
 from jchb.analysis.estimates import worst_part
 from jchb.analysis.evidence import Evidence
@@ -28,7 +29,7 @@ from jchb.run.storage import PathLike
 from jchb.samplers.adopted import checked_sampler
 from jchb.samplers.base import FullSampler
 from jchb.samplers.checks import Finding
-from jchb.studies.methods import Method
+from jchb.studies.methods import Method, Trials
 
 MOST_SWEEPS = 2**31
 _STREAM = 0x5017  # runs number their chains in stream 0, so no pilot has a run's random numbers
@@ -40,6 +41,10 @@ _PHASE = 14.0  # how many of its errors the average phase should be
 _LEAST_OWN_PHASE = 0.1
 _PHASE_NOISE = 5.0
 _CLEAR_PHASE = 0.7
+_AIM = 0.55 * confirmation.RESOLUTION  # for each of two runs that are compared
+_RESOLVED = 0.7 * confirmation.RESOLUTION
+_WARMING = 1.3  # the time of a pilot, over that of its measured sweeps
+_FIRST_SWEEPS = 30  # a method is not worth compiling if there is no time for so many
 _APART = 1.2  # an R̂ that no short pilot of chains that mix would have
 
 
@@ -68,7 +73,8 @@ class Pilot:
     record: Record
     speed: float  # sweeps a second
     seconds: float  # of all its runs, with set-up
-    compiling: float  # the seconds of that from a finished sampler to its first sweep
+    compiling: float  # the seconds of that before its first sweep
+    overhead: float = 0.0  # the seconds that a further run takes beside its sweeps
     disputes: tuple[Finding, ...] = ()  # from comparisons
 
     @functools.cached_property
@@ -81,20 +87,36 @@ class Pilot:
         return Evidence(self.record)
 
     @functools.cached_property
-    def doubts(self) -> list[Finding]:
-        """Those that a longer run would not cure."""
+    def own_doubts(self) -> list[Finding]:
+        """Those of its verdict that a longer run would not cure."""
         with np.errstate(all="ignore"):
             curable = list(verdict.of_length(self.evidence))
-        return [*self.disputes, *(f for f in self.result._findings if f not in curable)]
+        return [one for one in self.result._findings if one not in curable]
+
+    @property
+    def doubts(self) -> list[Finding]:
+        return [*self.disputes, *self.own_doubts]
+
+    @property
+    def is_sound(self) -> bool:
+        return self.result.verdict == "ok" and not self.disputes
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def has_phase(self) -> bool:
+        """Whether its weights would allow an answer, if its chains mixed."""
+        phase = self.evidence.phase
+        least = max(_LEAST_OWN_PHASE, _PHASE_NOISE / math.sqrt(self.evidence.sweeps))
+        if phase is None or abs(phase.mean) > _PHASE * abs(phase.error):
+            return True
+        return bool(abs(phase.chain_means).mean() >= min(least, _CLEAR_PHASE))
 
     @functools.cached_property
     @np.errstate(all="ignore")
     def stuck(self) -> bool:
         """Whether its chains keep to their phases, while its weights would allow an answer."""
         evidence = self.evidence
-        phase = evidence.phase
-        least = max(_LEAST_OWN_PHASE, _PHASE_NOISE / math.sqrt(evidence.sweeps))
-        if phase is not None and abs(phase.chain_means).mean() < min(least, _CLEAR_PHASE):
+        if not self.has_phase:
             return False
         apart = evidence.sweeps >= WARMUP and verdict.worst_rhat(evidence)[0] > _APART
         return apart or any(phases.findings(evidence))
@@ -105,10 +127,31 @@ class Pilot:
         """The longest autocorrelation time."""
         return verdict.sweeps_needed(self.evidence)[1]
 
-    @property
+    @functools.cached_property
     def values(self) -> Values:
-        residuals = self.evidence.residuals
-        return {n: (one.mean, one.error) for n, one in self.result.items() if n not in residuals}
+        return confirmation.values_of(self.evidence)
+
+    @functools.cached_property
+    def spreads(self) -> Spreads:
+        return confirmation.spreads_of(self.evidence)
+
+    @functools.cached_property
+    def precision(self) -> float:
+        """Its largest error, as a fraction of the observable's scale."""
+        return confirmation.resolution(self.spreads, self.values)
+
+    def seconds_to_be_sound(self) -> float:
+        """Of a new run; 0 if this one is."""
+        return 0 if self.result.verdict == "ok" else _WARMING * self.least_sweeps() / self.speed
+
+    def sweeps_to_resolve(self) -> float:
+        """For its errors to be small enough for a confirmation."""
+        return self.result.sweeps * (self.precision / _AIM) ** 2
+
+    def seconds_to_resolve(self) -> float:
+        """Of a new run that is sound and as precise as that; 0 if this one is."""
+        sweeps = self.sweeps_to_resolve() if self.precision > _RESOLVED else 0
+        return max(self.seconds_to_be_sound(), _WARMING * sweeps / self.speed)
 
     def error(self, wanted: Mapping[str, float]) -> float:
         """The worst in units of the wanted ones; with none, the geometric mean."""
@@ -224,7 +267,7 @@ class Bench:
         self, sampler: FullSampler, observables: Observables | None, warmup: int, seconds: float
     ) -> tuple[Record, float]:
         self.runs += 1
-        words = np.stack(threefry(self.words, _STREAM, self.runs))
+        words = words_on_host(self.words, _STREAM, np.array([self.runs]))[0]
         effort = Effort(self.chains, MOST_SWEEPS, warmup, "mixed")
         steering = engine.Steering(seconds, quiet=True)
         record = self.run(sampler, words, effort, observables, steering)
@@ -239,21 +282,46 @@ class Bench:
         observables: Observables | None,
         seconds: float,
         most: float = 0,
+        trials: Trials | None = None,
     ) -> Pilot:
         """One that was slow to set up runs longer, for up to `most` seconds."""
         began = time.perf_counter()
         made, code = method.sampler(self.key, model, observables)
+        _budget.afford(_FIRST_SWEEPS * method.sweep_seconds(made, trials or {}), "its first sweeps")
         sampler = checked_sampler(made)
         record, speed = self._timed(sampler, observables, 0, seconds / 8)
         spent = time.perf_counter() - began
-        first = Pilot(method, sampler, code, record, speed, spent, record.seconds["setup"])
+        first = Pilot(
+            method, sampler, code, record, speed, spent, spent - record.seconds["sampling"]
+        )
         return self.longer(first, observables, max(seconds * 7 / 8, min(first.seconds / 8, most)))
 
     def longer(self, pilot: Pilot, observables: Observables | None, seconds: float) -> Pilot:
-        """Another run, from the start."""
+        """Another run, from the start; or the same pilot, if there is no time for more sweeps."""
         began = time.perf_counter()
         room = pilot.speed * seconds
+        if room < 1.5 * pilot.result.sweeps:
+            return pilot
         warmup = math.ceil(min(room / 3, max(WARMUP, room / 10)))
-        record, speed = self._timed(pilot.sampler, observables, warmup, seconds)
+        try:
+            with _budget.set_up_by(math.inf):
+                record, speed = self._timed(pilot.sampler, observables, warmup, seconds)
+        except _budget.OutOfTime:
+            return pilot
         spent = pilot.seconds + time.perf_counter() - began
-        return dataclasses.replace(pilot, record=record, speed=speed, seconds=spent)
+        overhead = time.perf_counter() - began - record.seconds["sampling"]
+        return Pilot(
+            pilot.method, pilot.sampler, pilot.code, record, speed, spent, pilot.compiling, overhead
+        )
+
+    def resolving(self, pilot: Pilot, observables: Observables | None, most: float) -> Pilot:
+        """Long enough to confirm another, or failing that to be sound, if `most` seconds allow."""
+        for _ in range(3):
+            wishes = pilot.seconds_to_resolve(), pilot.seconds_to_be_sound()
+            seconds = next((one for one in wishes if one <= most), 0)
+            if pilot.own_doubts or not seconds:
+                break
+            seconds = min(max(seconds, 2 * pilot.record.seconds["sampling"]), most)
+            pilot = self.longer(pilot, observables, seconds)
+            most -= seconds
+        return pilot

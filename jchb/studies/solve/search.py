@@ -1,28 +1,33 @@
 """Which method gets the time."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
+from jchb import _budget
 from jchb.actions.sites import SiteModel
 from jchb.analysis.effort import WARMUP
 from jchb.analysis.record import Record
 from jchb.analysis.setup import Attempt
 from jchb.run.observables import Observables
 from jchb.studies import methods
-from jchb.studies.methods import Method, Trial, Trials
+from jchb.studies.methods import Method, Tempered, Trial, Trials
 from jchb.studies.solve import comparison
-from jchb.studies.solve.comparison import Reference, Smaller
+from jchb.studies.solve.jury import Jury, may_hide_phases
 from jchb.studies.solve.pilots import Bench, Pilot, Plan
+from jchb.studies.solve.smaller import Compared, Smaller
 
 # Shares of the time: of one pilot, and by when the search ends, with a sound method or without.
 _PILOT = 0.03
 _CONTENT = 0.4
 _HOPE = 0.85
 _BETWEEN = (_CONTENT + _HOPE) / 2
+_LAST = 0.95
+_OVERRUN = 1.04  # then even sweeps that are under way are given up
+_CHECK = 0.3  # of the time that is left, for the longer run of a method that only checks another
 _LONGEST_PILOT = 60.0  # seconds
-_MAKING = 1.25  # making a sampler adds to the time of its compilation
 _RISK = 1.4  # in error: a long run of a complex sampler may be doubted for what no pilot saw
 _RAW = 100  # a pilot with fewer sweeps may not have warmed up
 
@@ -31,6 +36,10 @@ class Clock:
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds
         self.began = time.perf_counter()
+        self.overhead = 0.0  # of a run, beside its sweeps
+
+    def at(self, share: float) -> float:
+        return self.began + share * self.seconds
 
     @property
     def spent(self) -> float:
@@ -39,7 +48,7 @@ class Clock:
     @property
     def left(self) -> float:
         """For sampling. A little is kept for the analysis."""
-        return max(0.98 * self.seconds - self.spent - 0.5, 0)
+        return max(0.98 * self.seconds - self.spent - 0.5 - self.overhead, 0)
 
 
 class Search:
@@ -61,13 +70,21 @@ class Search:
             _LONGEST_PILOT,
             max(1.5, clock.seconds / 100) if wanted else math.inf,
         )
-        self.pilots: dict[str, Pilot] = {}
-        self.others: list[Attempt] = []  # methods that did not run
+        self.jury = Jury(model)
+        self.pilots = self.jury.pilots
+        self.smaller = Smaller(bench, model, observables)
+        self.prices = _budget.Prices()
+        self.others: dict[str, Attempt] = {}  # methods that did not run
+        self.given_up: dict[str, float] = {}  # the share of the time that a set-up did not fit in
         self.unit = 0.0  # the seconds that plain reweighting would take to its first sweep
-        self.exact: Reference | None = None
-        self.smaller: Smaller | None = None
-        self.compared: dict[str, str] = {}
-        self.confirmed = set[str]()  # the methods that have had a longer pilot
+
+    def budget(self, share: float = math.inf) -> contextlib.AbstractContextManager[None]:
+        """For set-up that must leave time for a pilot, before that share of the time is gone."""
+        ready = self.clock.at(share) - self.short
+        last = self.clock.at(_OVERRUN) - self.clock.overhead
+        if not self.pilots:  # there must be an answer
+            ready = last = math.inf
+        return _budget.within(_budget.Budget(self.prices, ready, last))
 
     def plan(self, pilot: Pilot) -> Plan:
         return pilot.plan(self.clock.left, self.wanted)
@@ -78,17 +95,9 @@ class Search:
         def rank(two: tuple[Plan, Pilot]) -> tuple[int, bool, float, Plan]:
             plan, pilot = two
             risk = 1 if pilot.method.unbiased or self.wanted else _RISK
-            return plan.grade, self._unchecked(pilot), risk * plan.error, plan
+            return plan.grade, self.jury.is_unchecked(pilot), risk * plan.error, plan
 
         return min(((self.plan(one), one) for one in self.pilots.values()), key=rank)
-
-    def _unchecked(self, pilot: Pilot) -> bool:
-        return self.compared.get(pilot.method.name, "").startswith("not compared")
-
-    def reference(self, pilot: Pilot) -> Reference | None:
-        return self.exact or (
-            None if pilot.method.unbiased else comparison.from_pilots([*self.pilots.values()])
-        )
 
     def _trials(self) -> dict[str, Trial]:
         found = {}
@@ -100,153 +109,212 @@ class Search:
                 phase=abs(phase.mean) if phase and not plan.grade else 0.0,
                 biased=bool(pilot.doubts or plan.cut),
                 near_zeros=pilot.evidence.near_zeros,
+                has_phase=pilot.has_phase,
                 stuck=pilot.stuck,
                 tau=pilot.tau,
             )
         return found
 
     def cost(self, method: Method, trials: Trials) -> float:
-        """The seconds that its pilot is expected to take."""
+        """The seconds that its pilot is expected to take, before any of it has been traced."""
         further = method.further_seconds(self.model, trials, self.unit)
         return method.setup * self.unit + self.short + further
 
-    def _too_late(self, method: Method, cost: float, share: float) -> bool:
-        """Whether its pilot would end after that share of the time, or at worst after all of it."""
-        least = methods.LEAST_UNIT * (1.5 if self.model.singular else 1)
-        worst = cost + method.setup * max(least - self.unit, 0)
-        spare = self.clock.seconds - self.clock.spent
-        return cost > spare - (1 - share) * self.clock.seconds or worst > spare
+    def _untried(self) -> Iterator[Method]:
+        for method in methods.in_order(self.model):
+            refused = method.name in self.others and self.others[method.name].verdict
+            if method.name not in self.pilots and not refused:
+                yield method
 
-    def _why_not(self, method: Method, trials: Trials) -> str | None:
-        """Why not to try a method now, if it is not worth the time."""
+    def _pass_over(self, method: Method, outcome: str, verdict: str = "", spent: float = 0) -> None:
+        attempt = Attempt(method.name, self.model.shape, verdict, round(spent, 2), {}, outcome)
+        self.others[method.name] = attempt
+
+    def _share(self, method: Method, trials: Trials) -> float | str:
+        """The share of the time by which its pilot must be done, or why it is not worth any."""
         if not self.pilots:
-            return None
+            return math.inf
         if needless := method.needless(trials):
             return needless
         plan, best = self.best()
-        cost = self.cost(method, trials)
-        # An unbiased method may serve to check the best one.
-        checks = method.is_quick_check(self.model)
-        checks = checks and not (best.method.unbiased or self.reference(best))
         # A complex sampler whose pilot was only short gets its longer one first.
-        short = plan.grade in (1, 3) and not (best.doubts or best.evidence.phase)
-        if short and not checks and best.method.name not in self.confirmed:
+        short = plan.grade in (1, 3) and not (best.doubts or best.evidence.phase or best.stuck)
+        if short and best.method.name not in self.jury.lengthened:
             return "another needed the time"
-        content = not (plan.grade or plan.cut or checks or (self.wanted and plan.error > 1))
-        if content and self.wanted and plan.seconds < 2 * cost:
+        if plan.grade:
+            return _LAST if plan.grade > 1 else _HOPE  # with so little to lose
+        if plan.cut or (self.wanted and plan.error > 1):
+            return _BETWEEN
+        if self.wanted and plan.seconds < 2 * self.cost(method, trials):
             return "another would be done before this had compiled"
-        share = _CONTENT if content else _BETWEEN
-        if plan.grade > 1:  # there is nothing to lose
-            share = 1
-        elif plan.grade or checks:
-            share = _HOPE
-        return "no time" if self._too_late(method, cost, share) else None
+        return _CONTENT
 
-    def _try(self, method: Method) -> None:
+    def _try(self, method: Method, share: float) -> None:
+        """Its set-up is estimated first, and then priced piece by piece as it goes."""
         trials = self._trials()
-        if not method.is_called_for(self.model, trials):
-            return
-        if why := self._why_not(method, trials):
-            self.others.append(
-                Attempt(method.name, self.model.shape, "", 0.0, {}, f"not tried: {why}")
-            )
-            return
         began = self.clock.spent
+        if share <= self.given_up.get(method.name, 0):
+            return
+        if began + self.cost(method, trials) > share * self.clock.seconds:
+            self._pass_over(method, "not tried: no time")
+            return
         try:
             most = min(_PILOT * self.clock.seconds, _LONGEST_PILOT) * 7 / 8
-            pilot = self.bench.pilot(method, self.model, self.observables, self.short, most)
+            with self.budget(share):
+                pilot = self.bench.pilot(
+                    method, self.model, self.observables, self.short, most, trials
+                )
         except ValueError as error:  # such as a contour that is refused, or too little memory
-            spent = round(self.clock.spent - began, 2)
-            self.others.append(
-                Attempt(method.name, self.model.shape, "refused", spent, {}, str(error))
-            )
+            self._pass_over(method, str(error), "refused", self.clock.spent - began)
             return
-        self.pilots[method.name] = pilot
+        except _budget.OutOfTime as late:
+            self.given_up[method.name] = share
+            self._pass_over(method, f"not tried: {late}", "", self.clock.spent - began)
+            return
+        self.others.pop(method.name, None)
+        self.unit = self.unit if self.pilots else pilot.compiling / method.setup
+        self.clock.overhead = max(self.clock.overhead, pilot.overhead)
+        self.jury.add(pilot)
         # On a large lattice a pilot may not have warmed up, and then its residuals mislead.
         raw = pilot.result.sweeps < _RAW and pilot.result.verdict != "failed"
         if raw and pilot.doubts and not method.unbiased:
             self._lengthen(pilot, min(2.5 * _RAW / pilot.speed, 0.12 * self.clock.seconds))
-        if method.setup >= 1:  # a table or a fit says nothing of the others, and is left out
-            unit = _MAKING * pilot.compiling / method.setup
-            self.unit = unit if len(self.pilots) <= 2 else max(unit, self.unit)
 
     def _lengthen(self, pilot: Pilot, seconds: float) -> None:
         seconds = min(seconds, self.clock.left / 4)
         if seconds > 1.5 * max(self.short, pilot.record.seconds["sampling"]):
-            self.pilots[pilot.method.name] = self.bench.longer(pilot, self.observables, seconds)
+            with self.budget():
+                self.jury.add(self.bench.longer(pilot, self.observables, seconds))
 
-    def _compare(self, pilot: Pilot) -> None:
-        """Note how it compares with an unbiased method, and doubt it if they disagree."""
-        name = pilot.method.name
-        finding = None
-        if reference := self.reference(pilot):
-            finding, words = reference.judge(pilot)
-        elif pilot.method.unbiased:
-            words = "needs no comparison: it has no bias"
-        elif name in self.compared:
+    def _resolve(self, pilot: Pilot) -> None:
+        with self.budget():
+            self.jury.add(self.bench.resolving(pilot, self.observables, self._spare()))
+
+    def _spare(self) -> float:
+        """For a run that only checks another. The best method keeps what it needs to be sound."""
+        best = self.best()[1]
+        needed = (best.least_sweeps() + WARMUP / 2) / best.speed
+        return max(min(_CHECK * self.clock.left, self.clock.left - needed), 0)
+
+    def _survey(self) -> None:
+        """Pilots of the methods that may do better than the best so far."""
+        for method in self._untried():
+            trials = self._trials()
+            if not method.is_called_for(self.model, trials):
+                continue
+            share = self._share(method, trials)
+            if not isinstance(share, str):
+                self._try(method, share)
+            elif method.name not in self.given_up:
+                self._pass_over(method, f"not tried: {share}")
+
+    def _checking_share(self, pilot: Pilot, share: float) -> float:
+        """That share, or less if the pilot's method needs the rest of the time to be sound."""
+        needed = (pilot.least_sweeps() + WARMUP / 2) / pilot.speed
+        return min(share, (self.clock.spent + self.clock.left - needed) / self.clock.seconds)
+
+    def _look_for_phases(self, pilot: Pilot) -> None:
+        """All other methods start in the same wells, so their agreement can be false."""
+        jury = self.jury
+        doubted = jury.phases_in_doubt
+        if jury.has_looked or not (doubted or may_hide_phases(self.model)):
             return
-        elif self.clock.left - (pilot.least_sweeps() + WARMUP / 2) / pilot.speed < (
-            (1 + pilot.method.setup) * self.unit + 4 * self.short
-        ):
-            words = "not compared: time ran out before an unbiased method had an answer"
-        else:
-            self.smaller = self.smaller or Smaller(self.bench, self.model, self.short)
-            finding, words = self.smaller.judge(pilot)
-        self.compared[name] = words
-        if finding:
-            self.pilots[name] = dataclasses.replace(pilot, disputes=(finding,))
+        for method in self._untried():
+            if isinstance(method, Tempered) and method.has_weights(self._trials()):
+                self._try(method, self._checking_share(pilot, _HOPE if doubted else _CONTENT))
+        for other in list(self.pilots.values()):
+            if other.method.tempers and other.method != pilot.method:
+                self._resolve(other)
+
+    def _witness_among_pilots(self, pilot: Pilot) -> bool:
+        for other in self.jury.candidates(pilot):
+            if not self.jury.has_witness(pilot):
+                self._resolve(other)
+        return self.jury.has_witness(pilot)
+
+    def _confirm(self, pilot: Pilot) -> None:
+        """Seek an independent method that resolves the observables: here, or on a smaller lattice.
+
+        For a method without bias that is worth less of the time.
+        """
+        unbiased = pilot.method.unbiased
+        share = self._checking_share(pilot, _BETWEEN if unbiased else _HOPE)
+        if unbiased and pilot.seconds_to_resolve() > self.clock.left:
+            return
+        if self._witness_among_pilots(pilot):
+            return
+        in_doubt = self.jury.phases_in_doubt and not pilot.method.tempers
+        for method in () if in_doubt else sorted(self._untried(), key=lambda one: one.setup):
+            if method.can_confirm(pilot.method) and method.is_check(self.model, self._trials()):
+                self._try(method, share)
+                if self._witness_among_pilots(pilot) or self.pilots[pilot.method.name].disputes:
+                    return
+        self._compare_on_smaller(pilot, share, Tempered() if in_doubt else methods.PLAIN)
+
+    def _compare_on_smaller(self, pilot: Pilot, share: float, by: Method) -> None:
+        if not by.can_confirm(pilot.method):
+            return
+        compared = Compared("time ran out before an independent method had an answer")
+        cost = by.setup * self.unit + pilot.compiling / 2 + 2 * self.short
+        if self.clock.spent + cost < share * self.clock.seconds:
+            most = (share * self.clock.seconds - self.clock.spent - cost) / 4
+            try:
+                with self.budget(share):
+                    compared = self.smaller.compare(pilot.method, by, self.short, most)
+            except ValueError as error:
+                compared = Compared(f"on a smaller lattice, {error}")
+            except _budget.OutOfTime:
+                pass
+        self.jury.on_smaller[pilot.method.name] = compared
+        self.jury.judge()
 
     def choose(self) -> tuple[Plan, Pilot]:
         """The choice rests on pilots alone, and so does the length of the run."""
-        waiting = methods.in_order(self.model)
-        self._try(waiting.pop(0))
+        for method in self._untried():
+            if not self.pilots and method.is_called_for(self.model, {}):
+                self._try(method, math.inf)
+        if not self.pilots:
+            first = next(iter(self.others.values()))
+            raise ValueError(f"no method can run this model: {first.outcome}")
         if self.clock.spent + 2 * self.unit < _BETWEEN * self.clock.seconds:
-            self.exact = comparison.exactly(self.model)
-        return self._settle(waiting)
+            with self.budget(_BETWEEN), contextlib.suppress(_budget.OutOfTime):
+                self.jury.exact = comparison.exactly(self.model)
+            self.jury.judge()
+        self._survey()
+        return self._settle()
 
     def reconsider(self, pilot: Pilot, run: Record) -> tuple[Plan, Pilot] | None:
-        """Choose again, if a complex sampler's run is doubted and time is left.
+        """Choose again, if a run is doubted and time is left.
 
         Its run then counts as its pilot. A long run can show a bias that no short one foretold.
         """
         seconds = pilot.seconds + run.seconds["sampling"]
         ran = dataclasses.replace(pilot, record=run, seconds=seconds)
-        if pilot.method.unbiased or run.interrupted or self.clock.left < self.short:
+        if run.interrupted or self.clock.left < self.short or not ran.doubts:
             return None
-        if not ran.doubts:
-            return None
-        self.pilots[pilot.method.name] = ran
-        return self._settle(self._passed_over())
+        self.jury.add(ran)
+        if self.best()[0].grade:
+            self._survey()
+        return self._settle()
 
-    def _passed_over(self) -> list[Method]:
-        """If the best has not held up, those that were passed over get their turn."""
-        if not self.best()[0].grade:
-            return []
-        passed = [one.method for one in self.others if not one.verdict]
-        self.others = [one for one in self.others if one.verdict]
-        return [one for one in methods.in_order(self.model) if one.name in passed]
-
-    def _settle(self, waiting: list[Method]) -> tuple[Plan, Pilot]:
+    def _settle(self) -> tuple[Plan, Pilot]:
+        """Test the best, until one has held up. If it does not, the others get their turn."""
         while True:
-            for method in waiting:
-                self._try(method)
-            if not self.pilots:
-                raise ValueError(f"no method can run this model: {self.others[0].outcome}")
             plan, pilot = self.best()
             name = pilot.method.name
-            if name in self.confirmed:
+            if name in self.jury.lengthened:
                 return plan, pilot
             # A longer pilot shows rarer faults, and gives a better error to plan with.
-            self.confirmed.add(name)
-            seconds = min(
-                max(plan.seconds / 7, self.short * bool(plan.grade) * 3), 4 * _LONGEST_PILOT
-            )
-            self._lengthen(pilot, seconds)
-            if self.plan(self.pilots[name]).grade < 3:
-                self._compare(self.pilots[name])
-            for other in list(filter(self._unchecked, self.pilots.values())):
-                self._compare(other)  # the longer pilot may now serve as a reference
-            waiting = self._passed_over()
+            self.jury.lengthened.add(name)
+            seconds = max(plan.seconds / 7, 3 * self.short * bool(plan.grade))
+            self._lengthen(pilot, min(seconds, 4 * _LONGEST_PILOT))
+            self.jury.judge()
+            if self.plan(self.pilots[name]).grade < 2 or self.pilots[name].disputes:
+                self._look_for_phases(self.pilots[name])
+            if self.plan(self.pilots[name]).grade < 2:
+                self._confirm(self.pilots[name])
+            if self.plan(self.pilots[name]).grade:
+                self._survey()
 
     def _outcome(self, pilot: Pilot, chosen: Pilot) -> str:
         plan = self.plan(pilot)
@@ -257,7 +325,7 @@ class Search:
             return ("comes closest" if plan.grade else "chosen") + cut
         if plan.grade:
             return doubts[0] if doubts else "its bias would show, or it has too little time"
-        if self._unchecked(pilot) and not self._unchecked(chosen):
+        if self.jury.is_unchecked(pilot) and not self.jury.is_unchecked(chosen):
             return "it could not be compared with an unbiased method"
         ratio = (pilot.error(self.wanted) / chosen.error(self.wanted)) ** 2
         ratio *= pilot.result.sweeps / pilot.speed / (chosen.result.sweeps / chosen.speed)
@@ -270,6 +338,10 @@ class Search:
     def attempts(self, chosen: Pilot) -> list[Attempt]:
         order = [one.name for one in methods.in_order(self.model)]
         tried = [one.attempt(self._outcome(one, chosen)) for one in self.pilots.values()]
-        found = sorted([*tried, *self.others], key=lambda one: order.index(one.method))
-        found += [self.exact.attempt] if self.exact and self.exact.attempt else []
-        return found + (self.smaller.attempts if self.smaller else [])
+        found = sorted([*tried, *self.others.values()], key=lambda one: order.index(one.method))
+        exact = self.jury.exact
+        return [
+            *found,
+            *([exact.attempt] if exact and exact.attempt else []),
+            *self.smaller.attempts,
+        ]

@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
+import numpy as np
 from jax import Array
 
 from jchb._arrays import is_traced, standard, without_mesh
+from jchb._budget import OutOfTime
 from jchb._inputs import as_choice, as_key, as_positive
 from jchb._progress import shown
 from jchb._random import key_words
@@ -32,6 +34,7 @@ from jchb.studies.solve.pilots import MOST_SWEEPS, Bench, Pilot, Plan, Saving, o
 from jchb.studies.solve.search import Clock, Search
 
 Errors = float | Mapping[str, float] | None  # one for all observables, or by name
+_WELL_BEYOND = 2  # in sweeps
 
 
 def wanted_errors(
@@ -74,26 +77,32 @@ def _vacate(path: storage.PathLike | None, fleet: Fleet) -> None:
 def _about(search: Search, plan: Plan, pilot: Pilot) -> Solved:
     """What the result keeps of the search."""
     name = pilot.method.name
-    reference = search.reference(pilot)
+    reference = next(iter(search.jury.references(pilot)), None)
     # A fresh run can miss by luck what a pilot saw, unless it is much the longer.
-    seen = [] if plan.sweeps > 3 * pilot.result.sweeps else pilot.doubts[len(pilot.disputes) :]
+    seen = [] if plan.sweeps > 3 * pilot.result.sweeps else pilot.own_doubts
     doubts = [
         *_plain(pilot.disputes),
         *((False, f"In a pilot run: {one.reason}") for one in seen[:1]),
     ]
-    words = search.compared.get(name, "not compared")
+    witness = search.jury.witness(pilot)
+    sweeps = min(plan.sweeps, 2 * pilot.result.sweeps) if plan.grade > 2 else plan.sweeps
+    resolving = pilot.sweeps_to_resolve()
+    cheap = resolving < pilot.speed * search.clock.left / 2
+    if witness and witness.ours is None and cheap and not (plan.cut or plan.grade):
+        sweeps = max(sweeps, math.ceil(resolving))
     return Solved(
         method=name,
         code=pilot.code,
         observables=bool(search.observables),
         attempts=tuple(search.attempts(pilot)),
-        comparison=f"{name} {words}" if words.startswith(("agrees", "needs")) else words,
+        comparison="\n".join(search.jury.words(pilot)),
         reference=reference.stored() if reference else None,
         doubts=doubts,
         closest=bool(plan.grade),
         wanted=dict(search.wanted),
-        sweeps=min(plan.sweeps, 2 * pilot.result.sweeps) if plan.grade > 2 else plan.sweeps,
+        sweeps=sweeps,
         final=plan.cut or plan.grade > 2,
+        witness=witness,
     )
 
 
@@ -113,24 +122,31 @@ def _last_word(search: Search, ran: Pilot) -> Result:
     return Result(_with(ran.record, about))
 
 
-def _best_pilot(search: Search) -> Result:
-    """After Ctrl-C."""
+def _as_pilot(search: Search, about: Solved, pilot: Pilot) -> Solved:
+    """For a result that holds the pilot's own sweeps, and so shows its doubts itself."""
+    key = np.asarray(search.bench.words).tolist()
+    return dataclasses.replace(about, doubts=_plain(pilot.disputes), key=key)
+
+
+def _best_pilot(search: Search, interrupted: bool) -> Result:
+    """After Ctrl-C, or if the chosen run was not warm when the time was up."""
     plan, pilot = search.best()
-    about = _about(search, plan, pilot)
-    about = dataclasses.replace(
-        about,
-        code=None,
-        doubts=_plain(pilot.disputes),
-        comparison=f"interrupted: this is the best pilot run; {about.comparison}",
-    )
-    return Result(dataclasses.replace(_with(pilot.record, about), interrupted=True))
+    about = _as_pilot(search, _about(search, plan, pilot), pilot)
+    cause = "interrupted" if interrupted else "time ran out"
+    words = f"{cause}: this is the best pilot run\n{about.comparison}"
+    record = _with(pilot.record, dataclasses.replace(about, comparison=words))
+    return Result(dataclasses.replace(record, interrupted=interrupted))
 
 
 def _finish(
-    run: Callable[..., Record], effort: Effort, clock: Clock, wanted: Mapping[str, float]
+    run: Callable[..., Record],
+    effort: Effort,
+    earlier: Record | None,
+    clock: Clock,
+    wanted: Mapping[str, float],
 ) -> Result:
     """The planned run. If its errors then fall short, it goes on: its means are never looked at."""
-    record = run(effort, None)
+    record = run(effort, earlier)
     while True:
         result = Result(record)
         missing = max((worst_part(result[n].error) / size for n, size in wanted.items()), default=0)
@@ -149,24 +165,39 @@ class _Finishing:
     saving: Saving
     fleet: Fleet
 
-    def _run(self, sampler: FullSampler, about: Solved, effort: Effort, least: float) -> Result:
+    def _run(
+        self, sampler: FullSampler, about: Solved, effort: Effort, begun: Record | None = None
+    ) -> Result:
+        """`begun` is a run to go on with. Even if no time is left, a new one gets a little."""
         search = self.search
         bench = search.bench
+        least = 0 if begun else search.short
+        words = bench.words
+        if begun and about.key == np.asarray(words).tolist():
+            words = np.array(begun.setup.key, np.uint32)
 
         def run(effort: Effort, earlier: Record | None) -> Record:
             steering = engine.Steering(max(search.clock.left, least), earlier, about, quiet=True)
-            return bench.run(
-                sampler, bench.words, effort, search.observables, steering, self.saving
-            )
+            return bench.run(sampler, words, effort, search.observables, steering, self.saving)
 
         sweeps = about.sweeps if search.wanted or about.final else MOST_SWEEPS
         effort = dataclasses.replace(effort, sweeps=max(sweeps, effort.sweeps))
-        return _finish(run, effort, search.clock, {} if about.final else search.wanted)
+        return _finish(run, effort, begun, search.clock, {} if about.final else search.wanted)
 
     def planned(self, plan: Plan, pilot: Pilot) -> Result:
+        """A new run, unless the time is too short for one that is well beyond the pilot."""
         search = self.search
-        effort = Effort(search.bench.chains, 0, plan.warmup, "mixed")
-        result = self._run(pilot.sampler, _about(search, plan, pilot), effort, search.short)
+        about = _about(search, plan, pilot)
+        room = search.clock.left * pilot.speed - plan.warmup
+        with search.budget():
+            if room < _WELL_BEYOND * pilot.result.sweeps:
+                about = _as_pilot(search, about, pilot)
+                effort = pilot.record.effort
+                effort = dataclasses.replace(effort, sweeps=effort.sweeps + 1)
+                result = self._run(pilot.sampler, about, effort, pilot.record)
+            else:
+                effort = Effort(search.bench.chains, 0, plan.warmup, "mixed")
+                result = self._run(pilot.sampler, about, effort)
         if plan.grade or not (again := search.reconsider(pilot, result._record)):
             return result
         if again[0].grade:
@@ -179,7 +210,7 @@ class _Finishing:
         assert stored.setup.solve is not None
         about = dataclasses.replace(stored.setup.solve, wanted=dict(search.wanted))
         made = by_name(about.method).sampler(search.bench.key, search.model, search.observables)
-        return self._run(checked_sampler(made.sampler), about, stored.effort, 0.0)
+        return self._run(checked_sampler(made.sampler), about, stored.effort, stored)
 
 
 def _ticker(clock: Clock, advance: Callable[[int], object]) -> Callable[[int], None]:
@@ -211,14 +242,16 @@ def solve(
 ) -> Result:
     """Try the methods in pilot runs, and give the rest of the time to the best that is sound.
 
-    A complex sampler is first compared with an unbiased method. No pilot's data enter the result;
+    The cheapest unbiased method comes first. The best is then compared with an independent one,
+    which `result.confirmed_by` names, and with tempering if the action may have several phases.
     `result.attempts` has what each gave. The printed result has the call that repeats its run.
     Ctrl-C returns the run so far, or else the best pilot, with `interrupted` set.
 
     Args:
         key: a JAX random key.
         model: any; the methods that do not apply to it are left out.
-        seconds: on the clock, with compilation. That cannot be cut short, so give 30 or more.
+        seconds: on the clock, with compilation. From 30 up it is overrun by at most a tenth,
+            unless the first method alone takes longer to compile.
         error: stop at this error, of the real and of the imaginary part: one for all observables,
             or a dict by name.
         observables: further ones, as for `sample`.
@@ -257,10 +290,10 @@ def solve(
         finishing = _Finishing(search, saving, fleet)
         try:
             result = finishing.resumed(stored) if stored else finishing.planned(*search.choose())
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, OutOfTime) as stop:
             if not search.pilots:
                 raise
-            result = _best_pilot(search)
+            result = _best_pilot(search, isinstance(stop, KeyboardInterrupt))
     if result.interrupted:
         warn(f"interrupted after {clock.spent:.0f} of {clock.seconds:g} seconds")
     return result
