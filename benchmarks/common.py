@@ -55,7 +55,7 @@ def worst_pull(result: jchb.Result, exact: dict[str, Any]) -> float:
     pairs = {name: one if isinstance(one, tuple) else (one, 1e-7) for name, one in exact.items()}
     return float(
         np.max([
-            abs(part(result[name].mean - complex(value))) / np.hypot(part(result[name].error), own)
+            np.max(abs(part(result[name].mean - value)) / np.hypot(part(result[name].error), own))
             for name, (value, own) in pairs.items()
             if name not in ("I0", "I1", "I2")
             for part in (np.real, np.imag)

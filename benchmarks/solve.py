@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import gauge
+import hubbard
 import jax
 import numpy as np
 from common import conclude, configure, label, table, worst_pull
@@ -54,6 +56,17 @@ def points() -> Iterator[Point]:
             make = bind(jchb.thirring, sites, beta, 1, mu)
             yield Point(f"Thirring ({sites}, {beta}, 1), μ = {mu}", make, "density", 0.02)
     yield Point("oscillator", bind(jchb.oscillator, STEPS), "x2", 0.01)
+    for beta in (2.0, 1.5 + 0.3j):
+        make = bind(jchb.yang_mills, (4, 4), beta, colours=2)
+        yield Point(f"SU(2) on 4², {short_complex(beta)}", make, "plaquette", 1e-3)
+    for mu in (1.0, 1.25):
+        known = dict(zip(gauge.NAMES, gauge.REFERENCE[gauge.SMALL, 5.9, mu], strict=True))
+        make = bind(jchb.heavy_dense, gauge.SMALL, 5.9, gauge.KAPPA, mu)
+        yield Point(f"heavy-dense QCD on 4⁴, μ = {mu}", make, "polyakov", 0.002, known, 200)
+    for point in (hubbard.SMALL, hubbard.STRONG):
+        known = dict(zip(hubbard.NAMES, hubbard.REFERENCE[point], strict=True))
+        make = bind(jchb.hubbard, (point.side,) * 2, *point[1:4], slices=point.slices)
+        yield Point(f"Hubbard on {point}", make, "density", 0.002, known)
 
 
 def main() -> None:
@@ -73,15 +86,19 @@ def main() -> None:
             "within 4σ": pull <= 4 or (point.hopeless and not ok),
             "the wanted error": np.max([found.error.real, found.error.imag]) <= point.error
             or point.hopeless,
-            "at most 20% over its time": seconds <= 1.2 * point.seconds,
+            "at most 10% over its time": seconds <= 1.1 * point.seconds,
         }
         for target, holds in targets.items():
             met.setdefault(target, []).append(holds)
         chosen = next(one for one in result.attempts if one.outcome.startswith(("chosen", "comes")))
-        return [point.name, chosen.method, found, f"{pull:.1f}σ", result.verdict, f"{seconds:.0f}"]
+        confirmation = result.to_dict()["confirmation"]
+        witness = confirmation and f"{confirmation['method']}, {label(confirmation['shape'])}"
+        figures = found, f"{pull:.1f}σ", result.verdict, witness or "", f"{seconds:.0f}"
+        return [point.name, chosen.method, *figures]
 
     chosen = (one for one in points() if any(word in one.name for word in sys.argv[1:] or [""]))
-    table(["model", "method", "value", "worst", "verdict", "seconds"], map(row, chosen))
+    headings = "model", "method", "value", "worst", "verdict", "confirmed by", "seconds"
+    table(headings, map(row, chosen))
     conclude({target: all(each) for target, each in met.items()})
 
 

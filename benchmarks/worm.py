@@ -10,7 +10,7 @@ from large_lattices import BOSE_GAS
 
 import jchb
 
-LIMITS = {1.0: 2, 1.5: 1 / 3}  # of the worm's cost
+LIMITS = {1.0: 0.3, 1.5: 1 / 3}  # of the worm's cost
 SEEDS, STEPS = range(1, 6), 3e8
 
 

@@ -110,6 +110,22 @@ def interrupting():
         yield
 
 
+@contextlib.contextmanager
+def compilations():
+    """A list of the programs that are compiled, or fetched from JAX's cache, in the meantime."""
+    found = []
+
+    def listen(event, seconds, **about):
+        if event.endswith("backend_compile_duration"):
+            found.append(about.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def wait_for(condition, child, seconds=120):
     """Until something has happened, while a child process lives."""
     deadline = time.monotonic() + seconds

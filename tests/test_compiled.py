@@ -11,7 +11,7 @@ import pytest
 import jchb
 from jchb import _compiled
 from jchb.actions.sites import checked_model
-from tests.support import KEY, run
+from tests.support import KEY, compilations, run
 
 
 def test_code_stays_for_models_in_use_and_for_the_latest_others():
@@ -30,6 +30,21 @@ def test_code_stays_for_models_in_use_and_for_the_latest_others():
     for size in (102, sizes[-1], sizes[0]):
         assert twice_beta(jchb.gaussian(size, 0.3j)) == 0.6j
     assert traced == [sizes[0]]
+
+
+@pytest.mark.parametrize("method", [jchb.heat_bath, jchb.langevin, jchb.reweighting])
+def test_a_new_coupling_key_or_length_compiles_nothing(method):
+    def term(phi, c):
+        return c["g"] * jax.numpy.cosh(phi.here) + c["J"] * phi.here**2 * phi(1) ** 2
+
+    def sampler(g, coupling):
+        return method(jchb.local_model(term, shape=6, couplings={"g": g, "J": coupling}))
+
+    with compilations() as first:
+        run(sampler(2.0, 0.1 + 0.05j), chains=4, sweeps=30, warmup=10)
+    with compilations() as later:
+        run(sampler(2.2, 0.12 + 0.04j), seed=1, chains=4, sweeps=700, warmup=33)
+    assert 0 < len(first) <= 20 and not later, (first, later)
 
 
 @pytest.mark.slow

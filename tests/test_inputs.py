@@ -8,7 +8,15 @@ from hypothesis import strategies as st
 import jchb
 from jchb._arrays import materialised
 from jchb._inputs import as_count, as_shape, parse_complex
-from jchb._random import chain_words, child_key, key_words, site_words, threefry, uniform
+from jchb._random import (
+    chain_words,
+    child_key,
+    key_words,
+    site_words,
+    threefry,
+    uniform,
+    words_on_host,
+)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +89,7 @@ def test_the_unrolled_generator_is_that_of_jax(seed):
     folded = jax.random.key_data(jax.random.fold_in(key, 3))
     np.testing.assert_array_equal(jax.random.key_data(child_key(key_words(key), 3)), folded)
     np.testing.assert_array_equal(chain_words(key_words(key), jnp.arange(4))[3], folded)
+    np.testing.assert_array_equal(words_on_host(key_words(key), 0, np.arange(4))[3], folded)
 
 
 def test_uniforms_never_reach_the_ends_in_float32(float32):

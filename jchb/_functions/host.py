@@ -75,15 +75,20 @@ def _applied(equation: JaxprEqn, inputs: list[Any]) -> Any:
         return _run(params["branches"][int(inputs[0])], inputs[1:])
     if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         return _loop(inputs, params)
-    if all(isinstance(one.aval.dtype, np.dtype) for one in equation.invars):
+    if all(_is_numeric(one.aval) for one in equation.invars):
         found = _scan(equation, inputs) if name == "scan" else in_numpy(name, inputs, params)
         if found is not NotImplemented:
             return found
     return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
 
 
+def _is_numeric(aval: Any) -> bool:
+    """A random key is not."""
+    return isinstance(aval.dtype, np.dtype)
+
+
 def _typed(value: Any, aval: Any) -> Any:
-    if not isinstance(aval.dtype, np.dtype):  # a random key
+    if not _is_numeric(aval):
         return value
     value = np.asarray(value)
     if value.dtype == aval.dtype:

@@ -161,7 +161,7 @@ def _eigen(x: np.ndarray, params: Params) -> Any:
 
 def _sums(inputs: Sequence[np.ndarray], params: Params) -> Any:
     """A reduction of several arrays, with their first values, if it only adds up each."""
-    step = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+    step: Any = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
     count = len(step.outvars)
     done = [(one.primitive.name, *one.invars, *one.outvars) for one in step.eqns]
     adding = zip(["add"] * count, step.invars, step.invars[count:], step.outvars, strict=False)

@@ -70,7 +70,7 @@ def _sampling(command: _Parser) -> None:
     command.value("--mu", None, "the chemical potential (default: the model's)")
     command.many("--set", "NAME=VALUE", "any coupling or parameter; commas make an array")
     offered = methods.by_command()
-    command.value("--method", next(iter(offered)), ", ".join([*sorted(offered), AUTO]))
+    command.value("--method", methods.HeatBath.command, ", ".join([*sorted(offered), AUTO]))
     command.value("--seconds", None, "auto: the time limit of a run (default: 60)", float)
     command.value("--error", None, "auto: stop when every observable has this error", float)
     for switch, owners in methods.by_switch().items():

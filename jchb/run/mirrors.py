@@ -93,13 +93,13 @@ def _kept_by(
     model: SiteModel, extras: Named, fields: np.ndarray, maps: Sequence[SiteMap], precision: float
 ) -> Iterator[set[str] | None]:
     """For each map: the observables that it leaves alone, or None if it changes the action."""
-    everything = [np.asarray, *maps]
+    everything: list[SiteMap] = [np.asarray, *maps]
     size = min(max(_AT_ONCE // fields.size, 1), len(everything))
 
     def measurements() -> Iterator[tuple[Array, dict[str, Array]]]:
         """In batches of one size, which share a trace."""
         for first in range(0, len(everything), size):
-            batch = [*everything[first : first + size], *[np.asarray] * size][:size]
+            batch = (everything[first : first + size] + everything[:1] * size)[:size]
             images = np.stack([mapping(field) for mapping in batch for field in fields])
             found = _measured(model, images, extras=extras)
             for rows in np.split(np.arange(len(images)), size):

@@ -148,6 +148,8 @@ class Jury:
                 found.append(f"{sign}, and the phases were weighed only on a smaller lattice")
             else:
                 found.append(f"{sign}, and tempering could not weigh the phases")
+        elif may_hide_phases(self.model) and not self.has_looked:
+            found.append("tempering could not look for phases in which no chain started")
         if self.witness(pilot) is None:
             there = self.on_smaller.get(pilot.method.name)
             reason = there.words if there else "no independent method had an answer in the time"

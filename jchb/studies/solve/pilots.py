@@ -14,7 +14,7 @@ from jchb import _budget
 from jchb._random import words_on_host
 from jchb._types import AnyArray
 from jchb.actions.sites import SiteModel
-from jchb.analysis import confirmation, phases, verdict
+from jchb.analysis import attempts, confirmation, phases, verdict
 from jchb.analysis.confirmation import Spreads, Values
 from jchb.analysis.effort import WARMUP, Effort
 from jchb.analysis.estimates import worst_part
@@ -51,7 +51,9 @@ _APART = 1.2  # an R̂ that no short pilot of chains that mix would have
 @np.errstate(all="ignore")
 def only_too_short(result: Result) -> bool:
     """Whether a run is doubted, but for nothing that more sweeps would not cure."""
-    return set(result._findings) == set(verdict.of_length(Evidence(result._record))) != set()
+    evidence = Evidence(result._record)
+    found = set(result._findings) - set(attempts.conclusion(evidence, list(result._findings)))
+    return bool(found) and found == set(verdict.of_length(evidence))
 
 
 class Plan(NamedTuple):

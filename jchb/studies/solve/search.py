@@ -24,6 +24,7 @@ _PILOT = 0.03
 _CONTENT = 0.4
 _HOPE = 0.85
 _BETWEEN = (_CONTENT + _HOPE) / 2
+_CHECKING = 0.75  # for the checks of a sound method without bias
 _LAST = 0.95
 _OVERRUN = 1.04  # then even sweeps that are under way are given up
 _CHECK = 0.3  # of the time that is left, for the longer run of a method that only checks another
@@ -209,8 +210,13 @@ class Search:
                 self._pass_over(method, f"not tried: {share}")
 
     def _checking_share(self, pilot: Pilot, share: float) -> float:
-        """That share, or less if the pilot's method needs the rest of the time to be sound."""
+        """That share, or less if the pilot's method needs the rest of the time.
+
+        It does to be sound, and to reach a wanted error that is within reach.
+        """
         needed = (pilot.least_sweeps() + WARMUP / 2) / pilot.speed
+        if self.wanted and (plan := self.plan(pilot)).error <= 1:
+            needed = max(needed, min(plan.seconds, self.clock.left / 2))
         return min(share, (self.clock.spent + self.clock.left - needed) / self.clock.seconds)
 
     def _look_for_phases(self, pilot: Pilot) -> None:
@@ -221,7 +227,7 @@ class Search:
             return
         for method in self._untried():
             if isinstance(method, Tempered) and method.has_weights(self._trials()):
-                self._try(method, self._checking_share(pilot, _HOPE if doubted else _CONTENT))
+                self._try(method, self._checking_share(pilot, _HOPE if doubted else _CHECKING))
         for other in list(self.pilots.values()):
             if other.method.tempers and other.method != pilot.method:
                 self._resolve(other)
@@ -238,7 +244,7 @@ class Search:
         For a method without bias that is worth less of the time.
         """
         unbiased = pilot.method.unbiased
-        share = self._checking_share(pilot, _BETWEEN if unbiased else _HOPE)
+        share = self._checking_share(pilot, _CHECKING if unbiased else _HOPE)
         if unbiased and pilot.seconds_to_resolve() > self.clock.left:
             return
         if self._witness_among_pilots(pilot):

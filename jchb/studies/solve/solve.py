@@ -14,6 +14,7 @@ from jchb._inputs import as_choice, as_key, as_positive
 from jchb._progress import shown
 from jchb._random import key_words
 from jchb._text import warn
+from jchb._types import AnyArray
 from jchb.actions.model import Model
 from jchb.actions.sites import SiteModel, checked_model
 from jchb.analysis.effort import Effort
@@ -172,7 +173,7 @@ class _Finishing:
         search = self.search
         bench = search.bench
         least = 0 if begun else search.short
-        words = bench.words
+        words: AnyArray = bench.words
         if begun and about.key == np.asarray(words).tolist():
             words = np.array(begun.setup.key, np.uint32)
 
@@ -209,6 +210,8 @@ class _Finishing:
         search = self.search
         assert stored.setup.solve is not None
         about = dataclasses.replace(stored.setup.solve, wanted=dict(search.wanted))
+        if about.closest:  # it may only have lacked the time
+            about = dataclasses.replace(about, final=False)
         made = by_name(about.method).sampler(search.bench.key, search.model, search.observables)
         return self._run(checked_sampler(made.sampler), about, stored.effort, stored)
 

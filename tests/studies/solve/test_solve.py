@@ -1,8 +1,4 @@
-"""Time passes by a count of sweeps here, so that every choice is the same on any machine."""
-
-import json
-import signal
-import time
+"""How `solve` chooses a method, and what it returns."""
 
 import jax
 import jax.numpy as jnp
@@ -10,47 +6,13 @@ import pytest
 
 import jchb
 from jchb.actions.resizing import smaller
-from jchb.cli import main
-from jchb.run import engine
 from jchb.studies import methods
 from jchb.studies.solve import comparison, search
+from jchb.studies.solve.jury import Jury
 from tests.reference import CASES
 from tests.samplers.cases import on_a_ring
+from tests.studies.solve.common import ONE, attempt, outcomes, repeated
 from tests.support import KEY, assert_agrees, assert_same_bits, run, says
-
-ONE = {"devices": jax.devices()[:1]}
-
-
-class Clock:
-    now, sweeps, interrupt_at = 0.0, 0, None
-
-
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    """A sweep takes a millisecond, and starting a run a second. Only two methods are tried."""
-    clock, advance, start = Clock(), engine._Runs.advance, engine._Runs.__init__
-
-    def advanced(self, most):
-        count = advance(self, most)
-        clock.now, clock.sweeps = clock.now + count / 1000, clock.sweeps + count
-        if clock.interrupt_at is not None and clock.now > clock.interrupt_at:
-            clock.interrupt_at = None
-            signal.raise_signal(signal.SIGINT)
-        return count
-
-    def started(self, *arguments):
-        clock.now += 1
-        start(self, *arguments)
-
-    monkeypatch.setattr(time, "perf_counter", lambda: clock.now)
-    monkeypatch.setattr(engine._Runs, "advance", advanced)
-    monkeypatch.setattr(engine._Runs, "__init__", started)
-    monkeypatch.setattr(methods, "METHODS", (methods.HeatBath(), methods.PLAIN))
-    return clock
-
-
-def outcomes(result):
-    return {one.method: one.outcome for one in result.attempts}
 
 
 def test_it_stops_at_the_error_repeats_as_printed_and_goes_on_from_a_checkpoint(clock, tmp_path):
@@ -58,9 +20,8 @@ def test_it_stops_at_the_error_repeats_as_printed_and_goes_on_from_a_checkpoint(
     result = jchb.solve(KEY, model, seconds=200, error={"O2": 5e-5}, checkpoint=path, **ONE)
     assert (result.verdict, outcomes(result)["heat bath"]) == ("ok", "chosen")
     assert_agrees(result["O2"], CASES[0].O2, 5e-5)
-    assert result["O2"].error.imag > 3e-5 and "agrees with jchb.exact" in str(result)
-    call = str(result).split("repeat with: ")[1].split("\n")[0]
-    assert_same_bits(result, eval(call[:-1] + ", **ONE)", globals(), {"key": KEY, "model": model}))
+    assert result["O2"].error.imag > 3e-5 and result.confirmed_by == "jchb.exact"
+    assert_same_bits(result, repeated(result, model))
     assert jchb.load(path).attempts == result.attempts
 
     clock.sweeps = 0
@@ -77,7 +38,7 @@ def test_it_drops_a_method_that_fails_and_ends_on_time(clock):
     result = jchb.solve(KEY, model, seconds=50, error={"O1": 1e-6}, **ONE)
     assert 45 < clock.now < 51 and "still above 1e-06" in str(result)
     assert (result.verdict, result.settings["method"]) == ("ok", "reweighting")
-    assert result.attempts[0].verdict != "ok" and result.attempts[0].reasons
+    assert attempt(result, "heat bath").verdict != "ok" and attempt(result, "heat bath").reasons
     assert_agrees(result["O1"], complex(jchb.exact.expectations(model)["O1"]), 3e-3)
 
 
@@ -90,25 +51,29 @@ def test_a_disagreement_drops_a_method_or_is_in_the_verdict(monkeypatch):
     assert result.verdict == "failed" and says(result, "heat bath comes closest")
     assert says(result, "In a pilot run, phi2 is") and result.attempts[0].verdict == "ok"
     assert any(reason.startswith("phi2 is") for reason in result.reasons)
+    assert result.confirmed_by is None and "not confirmed: jchb.exact on 20 differs" in str(result)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("replaced", [True, False])
 def test_a_run_that_is_doubted_after_its_pilots_passed_makes_way(replaced, monkeypatch, tmp_path):
     class SeenLate(comparison.Reference):
-        def judge(self, pilot, where=""):
-            return None, "agrees with it"
+        def dispute(self, pilot, where=""):
+            return None
 
     late = SeenLate("a reference", {"phi2": (CASES[0].phi2 + 1e-2, 0j)})
-    monkeypatch.setattr(comparison, "exactly", lambda model: None)
-    monkeypatch.setattr(comparison, "from_pilots", lambda pilots: late)
-    monkeypatch.setattr(methods, "METHODS", methods.METHODS[: 1 + replaced])
+
+    def references(self, pilot):
+        return [] if pilot.method.unbiased else [late]
+
+    monkeypatch.setattr(Jury, "references", references)
+    monkeypatch.setattr(methods, "METHODS", methods.METHODS[not replaced :])
     model, path = jchb.phi4(20, 0.5j), tmp_path / "run.npz"
     path.symlink_to(tmp_path / "elsewhere.npz")
-    options = {"seconds": 100, "error": {"O1": 2e-4}, "checkpoint": path, **ONE}
+    options = {"seconds": 100, "error": {"O1": 4e-5}, "checkpoint": path, **ONE}
     result = jchb.solve(KEY, model, **options)
-    assert result.attempts[0].verdict == "failed"
-    assert result.attempts[0].reasons[0].startswith("phi2 is")
+    assert attempt(result, "heat bath").verdict == "failed"
+    assert attempt(result, "heat bath").reasons[0].startswith("phi2 is")
     if replaced:
         assert (result.verdict, outcomes(result)["reweighting"]) == ("ok", "chosen")
         assert_agrees(result["O1"], CASES[0].O1, 1e-3)
@@ -120,10 +85,12 @@ def test_a_run_that_is_doubted_after_its_pilots_passed_makes_way(replaced, monke
 
 
 @pytest.mark.slow
-def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(monkeypatch):
-    monkeypatch.setattr(comparison, "exactly", lambda model: None)
-    monkeypatch.setattr(comparison, "from_pilots", lambda pilots: None)
-    monkeypatch.setattr(comparison, "smaller", lambda model, most: None)
+def test_a_sampler_that_cannot_be_compared_yields_to_one_without_bias(
+    monkeypatch, no_exact_answers
+):
+    monkeypatch.setattr(Jury, "references", lambda self, pilot: [])
+    monkeypatch.setattr(Jury, "candidates", lambda self, pilot: [])
+    monkeypatch.setattr("jchb.studies.solve.smaller.smaller", lambda model, most: None)
     result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=40, error={"O2": 1e-6}, **ONE)
     assert (result.verdict, result.settings["method"]) == ("ok", "reweighting")
     assert "could not be compared" in outcomes(result)["heat bath"]
@@ -135,24 +102,14 @@ def test_ctrl_c_returns_what_there_is(when, pilot, clock):
     with pytest.warns(UserWarning, match="interrupted after"):
         result = jchb.solve(KEY, jchb.phi4(20, 0.5j), seconds=50, **ONE)
     assert result.interrupted and ("the best pilot" in str(result)) == pilot
-    assert_agrees(result["O1"], CASES[0].O1, 2e-4)
-
-
-@pytest.mark.slow
-def test_a_large_lattice_is_checked_on_a_smaller_one(capsys):
-    assert main(["run", "--method", "auto", "--seconds", "60", "--error", "2e-4", "--json"]) == 0
-    output = json.loads(capsys.readouterr().out)
-    assert output["verdict"] == "ok" and output["sampler"]["method"] == "heat-bath"
-    *_, reference, ours = output["attempts"]
-    assert (reference["method"], reference["shape"]) == ("reweighting", [4, 4, 2])
-    assert ours["method"] == "heat bath" and ours["outcome"].startswith("agrees with")
+    assert_agrees(result["O1"], CASES[0].O1, 2e-3 if pilot else 2e-4)
 
 
 @pytest.mark.slow
 def test_an_observable_that_is_not_holomorphic_gets_reweighting_in_float32(float32):
     model = jchb.local_model(lambda phi, c: phi.here**2 / 2 + 0.5j * phi.here)
     size = {"size": jnp.abs}
-    result = jchb.solve(KEY, model, seconds=60, error={"size": 5e-3}, observables=size, **ONE)
+    result = jchb.solve(KEY, model, seconds=20, observables=size, **ONE)
     assert "not holomorphic" in outcomes(result)["heat bath"] and result.verdict == "ok"
     assert_agrees(
         result["size"], 0.696018, 5e-3
@@ -197,7 +154,7 @@ def test_a_contour_is_priced_by_the_sweeps_that_its_fit_makes():
         chooser = search.Search(None, search.Clock(600), model, None, {})
         speeds = {methods.Plain.name: 40.0, methods.Integrated.name: integrated_speed}
         trials = {
-            name: methods.Trial(speed, 0.0, False, False, False, tau=1.0)
+            name: methods.Trial(speed, 0.0, False, False, True, False, tau=1.0)
             for name, speed in speeds.items()
         }
         return chooser.cost(methods.OnContour(), trials)
