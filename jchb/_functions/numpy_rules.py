@@ -12,6 +12,7 @@ from jchb._functions.given_log import GIVEN_LOG
 from jchb._types import Shape
 
 Params = Mapping[str, Any]
+_SMALL_MATRIX = 16  # for larger ones LAPACK is worth a compilation
 
 
 def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
@@ -159,6 +160,48 @@ def _eigen(x: np.ndarray, params: Params) -> Any:
     return [vectors, values]
 
 
+def _factorised(x: np.ndarray, params: Params) -> Any:
+    """`lax.linalg.lu`: both triangles in one matrix, the pivots, and the order of the rows."""
+    size = x.shape[-1]
+    if not x.size or not x.shape[-2] == size <= _SMALL_MATRIX:
+        return NotImplemented
+    found = x.reshape(-1, size, size).copy()
+    each = np.arange(len(found))
+    order = np.tile(np.arange(size), (len(found), 1))
+    pivots = np.empty_like(order)
+    for step in range(size):
+        column = found[:, step:, step]
+        pivots[:, step] = step + np.argmax(abs(column.real) + abs(column.imag), axis=1)
+        for rows in (found, order):
+            chosen = rows[each, pivots[:, step]]
+            rows[each, pivots[:, step]] = rows[:, step]
+            rows[:, step] = chosen
+        rest = slice(step + 1, None)
+        pivot = found[:, step, step, None]
+        found[:, rest, step] /= np.where(pivot == 0, 1, pivot)
+        found[:, rest, rest] -= found[:, rest, step, None] * found[:, None, step, rest]
+    return [found.reshape(x.shape), pivots.reshape(x.shape[:-1]), order.reshape(x.shape[:-1])]
+
+
+def _substituted(matrix: np.ndarray, right: np.ndarray, params: Params) -> Any:
+    """`lax.linalg.triangular_solve`."""
+    size = matrix.shape[-1]
+    if size > _SMALL_MATRIX:
+        return NotImplemented
+    from_right = not params["left_side"]
+    transposed = params["transpose_a"] != from_right
+    matrix = matrix.conj() if params["conjugate_a"] else matrix
+    matrix = matrix.mT if transposed else matrix
+    found = (right.mT if from_right else right).copy()
+    lower = params["lower"] != transposed
+    for row in range(size) if lower else reversed(range(size)):
+        if not params["unit_diagonal"]:
+            found[..., row, :] /= matrix[..., row, row, None]
+        rest = slice(row + 1, None) if lower else slice(row)
+        found[..., rest, :] -= matrix[..., rest, row, None] * found[..., None, row, :]
+    return found.mT if from_right else found
+
+
 def _sums(inputs: Sequence[np.ndarray], params: Params) -> Any:
     """A reduction of several arrays, with their first values, if it only adds up each."""
     step: Any = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
@@ -212,6 +255,8 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "shift_left": lambda x, bits, _: _shifted(np.left_shift, x, bits),
     "shift_right_logical": lambda x, bits, _: _shifted(np.right_shift, x, bits),
     "eigh": _eigen,
+    "lu": _factorised,
+    "triangular_solve": _substituted,
     "reduce": lambda *x: _sums(x[:-1], x[-1]),
     "pad": _padded,
     "gather": _gathered,

@@ -1,5 +1,7 @@
 """Traces that are run in NumPy give what JAX gives, and compile nothing."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,11 +14,23 @@ from jchb._functions.host import interpreted
 from jchb._functions.interpreter import evaluate, without_repeats
 from tests.support import compilations
 
+FLAGS = "left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"
+
 
 def _hermitian(x):
     square = x[:, :3] + 1j * x[:, 1:]
     values, vectors = jnp.linalg.eigh(square + square.conj().T)
     return values, (vectors * values[None] ** 2) @ vectors.conj().T
+
+
+def _factors(x):
+    square = jnp.stack([x[:, :3] + 1j * x[:, 1:], x[:, 1:] + 2.0])
+    solves = [
+        lax.linalg.triangular_solve(square + 4, square.mT, **dict(zip(FLAGS, each, strict=True)))
+        for each in itertools.product([False, True], repeat=len(FLAGS))
+    ]
+    singular = jnp.linalg.det(jnp.pad(square, [(0, 0), (1, 0), (1, 0)]))
+    return lax.linalg.lu(square), solves, singular, jnp.linalg.slogdet(square)
 
 
 def _recurrence(x, reverse):
@@ -52,6 +66,7 @@ def operations(x, n):
         "order": (jnp.sort(x, 0), jnp.argsort(n), jnp.clip(x, -0.5, 1), jnp.sign(x), jnp.ceil(x)),
         "waves": (jnp.fft.fftn(x), jnp.fft.ifft(x, axis=0), jnp.fft.irfft(jnp.fft.rfft(x) ** 2)),
         "sums": lax.reduce((x, x**2), (0.0, 0.0), lambda a, b: (a[0] + b[0], a[1] + b[1]), [1]),
+        "factors": _factors(x),
         "spectrum": _hermitian(x),
         "scans": (_recurrence(x, False), _recurrence(x, True)),
         "bits": _bits(n),
