@@ -47,6 +47,22 @@ def test_a_new_coupling_key_or_length_compiles_nothing(method):
     assert 0 < len(first) <= 20 and not later, (first, later)
 
 
+def test_the_garbage_collector_is_left_as_it_was_found():
+    with pytest.raises(ValueError, match="one observable"):
+        run(jchb.reweighting(jchb.gaussian(4, 0)), observables={"x": _refused})
+    assert gc.isenabled()
+    gc.disable()
+    try:
+        jchb.local_model(lambda phi, c: phi.here**4)
+        assert not gc.isenabled()
+    finally:
+        gc.enable()
+
+
+def _refused(field):
+    raise ValueError("one observable")
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_models_made_and_dropped_in_a_loop_leave_no_code_behind(monkeypatch):

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jchb import _budget
+from jchb import _budget, _collector
 from jchb._arrays import is_traced, on_host
 from jchb._compiled import jit_by_structure
 from jchb._functions.atoms import Atom
@@ -132,7 +132,7 @@ def interpreted(function: Callable[..., Any], **options: Any) -> Callable[..., A
         jitted = jitted_for(*arguments, **static)
         if is_traced(arguments):
             return jitted(*arguments, **static)
-        with jax.core.eval_context(), np.errstate(all="ignore"):
+        with jax.core.eval_context(), np.errstate(all="ignore"), _collector.paused():
             traced = jitted.trace(*arguments, **static)
             found = _run(pruned(traced.jaxpr), jax.tree.leaves(arguments))
             return jax.tree.unflatten(jax.tree.structure(traced.out_info), map(np.array, found))

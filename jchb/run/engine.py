@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jchb import _budget
+from jchb import _budget, _collector
 from jchb._arrays import complex_dtype, is_traced, standard, without_mesh
 from jchb._inputs import as_count, as_positive
 from jchb._progress import shown
@@ -272,7 +272,7 @@ def run(
     require_room(size_of_model(samplers[0].model), effort, fleet, 1, every)
     effort = _started(samplers, effort)
     with contextlib.ExitStack() as stack:
-        with signals.preemptible():
+        with signals.preemptible(), _collector.paused():
             file = stack.enter_context(Checkpoint(checkpoint, values, fleet))
             file.stored = [steering.earlier] if steering.earlier else file.stored
             samplers = _continuing(samplers, file.stored)
