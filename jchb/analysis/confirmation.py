@@ -89,7 +89,7 @@ class Confirmation(NamedTuple):
             return f"confirmed by {source}: within {figures}{rest}"
         if self.distance > SUSPECT_PULL:
             return f"not confirmed: {source} differs by {figures}"
-        cause = f"that is coarser than {RESOLUTION:.0%}" if sound else "the run is doubted"
+        cause = f"it must be finer than {RESOLUTION:.0%}" if sound else "the run is doubted"
         return f"not confirmed: {source} agrees within {figures}, but {cause}"
 
 

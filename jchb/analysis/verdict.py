@@ -49,7 +49,8 @@ def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
-def _residuals(evidence: Evidence) -> Iterator[Finding]:
+def violations(evidence: Evidence) -> Iterator[Finding]:
+    """Of the Schwinger-Dyson equations."""
     cures = (one.residual_advice for one in evidence.method_checks if one.residual_advice)
     wrong = {name: pull for name, pull in evidence.residual_pulls().items() if pull > SUSPECT_PULL}
     if wrong:
@@ -287,7 +288,7 @@ def of_length(evidence: Evidence) -> Iterator[Finding]:
 
 # Checks of the statistics, which mean nothing if the chains are broken.
 _STATISTICAL = (
-    _residuals,
+    violations,
     mixing,
     phases.findings,
     starts.findings,

@@ -38,7 +38,8 @@ class Jury:
         self.lengthened = set[str]()  # methods whose pilots are long enough to be judged
 
     def add(self, pilot: Pilot) -> None:
-        self.pilots[pilot.method.name] = pilot
+        sound = (one for one in self.pilots.values() if one.method.unbiased and one.is_sound)
+        self.pilots[pilot.method.name] = pilot.beside(next(sound, None))
         self.judge()
 
     def judge(self) -> None:

@@ -45,6 +45,7 @@ _AIM = 0.55 * confirmation.RESOLUTION  # for each of two runs that are compared
 _RESOLVED = 0.7 * confirmation.RESOLUTION
 _WARMING = 1.3  # the time of a pilot, over that of its measured sweeps
 _FIRST_SWEEPS = 30  # a method is not worth compiling if there is no time for so many
+_WARM = 250  # sweeps; a pilot with so many has had half the usual warm-up
 _APART = 1.2  # an R̂ that no short pilot of chains that mix would have
 
 
@@ -78,6 +79,7 @@ class Pilot:
     compiling: float  # the seconds of that before its first sweep
     overhead: float = 0.0  # the seconds that a further run takes beside its sweeps
     disputes: tuple[Finding, ...] = ()  # from comparisons
+    true_spreads: Spreads | None = None  # from a method without bias, if this one may have one
 
     @functools.cached_property
     def result(self) -> Result:
@@ -89,10 +91,18 @@ class Pilot:
         return Evidence(self.record)
 
     @functools.cached_property
+    @np.errstate(all="ignore")
+    def _not_warm(self) -> list[Finding]:
+        """Violated equations, if its sweeps were so slow that it had no time to warm up."""
+        effort = self.record.effort
+        is_raw = effort.warmup < WARMUP / 2 and self.result.sweeps < _WARM
+        return list(verdict.violations(self.evidence)) if is_raw else []
+
+    @functools.cached_property
     def own_doubts(self) -> list[Finding]:
         """Those of its verdict that a longer run would not cure."""
         with np.errstate(all="ignore"):
-            curable = list(verdict.of_length(self.evidence))
+            curable = [*verdict.of_length(self.evidence), *self._not_warm]
         return [one for one in self.result._findings if one not in curable]
 
     @property
@@ -135,7 +145,14 @@ class Pilot:
 
     @functools.cached_property
     def spreads(self) -> Spreads:
-        return confirmation.spreads_of(self.evidence)
+        """A complex sampler's own are inflated by its tails."""
+        return self.true_spreads or confirmation.spreads_of(self.evidence)
+
+    def beside(self, other: "Pilot | None") -> "Pilot":
+        """With its precision judged on the scales of a sound run without bias, if there is one."""
+        if other is None or self.method.unbiased:
+            return self
+        return dataclasses.replace(self, true_spreads=other.spreads)
 
     @functools.cached_property
     def precision(self) -> float:
@@ -170,6 +187,8 @@ class Pilot:
             found = 1.5 * max(verdict.sweeps_needed(self.evidence)[0], 60)
             if any(verdict.mixing(self.evidence)):
                 found = max(found, 3 * self.result.sweeps)
+        if self._not_warm:
+            found = max(found, _WARM)
         if (phase := self.evidence.phase) is None:
             return found
         size = abs(phase.mean)
@@ -312,8 +331,8 @@ class Bench:
             return pilot
         spent = pilot.seconds + time.perf_counter() - began
         overhead = time.perf_counter() - began - record.seconds["sampling"]
-        return Pilot(
-            pilot.method, pilot.sampler, pilot.code, record, speed, spent, pilot.compiling, overhead
+        return dataclasses.replace(
+            pilot, record=record, speed=speed, seconds=spent, overhead=overhead, disputes=()
         )
 
     def resolving(self, pilot: Pilot, observables: Observables | None, most: float) -> Pilot:

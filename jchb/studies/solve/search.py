@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from jchb import _budget
 from jchb.actions.sites import SiteModel
@@ -249,13 +249,35 @@ class Search:
             return
         if self._witness_among_pilots(pilot):
             return
-        in_doubt = self.jury.phases_in_doubt and not pilot.method.tempers
-        for method in () if in_doubt else sorted(self._untried(), key=lambda one: one.setup):
-            if method.can_confirm(pilot.method) and method.is_check(self.model, self._trials()):
+        if self.jury.phases_in_doubt and not pilot.method.tempers:
+            self._compare_on_smaller(pilot, share, Tempered())
+            return
+        # Those without bias come first, by their set-up; the others keep their order.
+        checks = sorted(self._untried(), key=lambda one: one.setup if one.unbiased else math.inf)
+        if not self._settled_by(filter(self._is_promising, checks), pilot, share):
+            self._compare_on_smaller(pilot, share, methods.PLAIN)
+            self._settled_by(self._untried(), pilot, share)
+
+    def _is_promising(self, check: Method) -> bool:
+        """Tempering is slow, and where one complex sampler is doubted, the next often is too."""
+        if check.unbiased:
+            return not check.tempers
+        return not any(one.doubts for one in self.pilots.values() if not one.method.unbiased)
+
+    def _settled_by(self, checks: Iterable[Method], pilot: Pilot, share: float) -> bool:
+        """Try them in turn, until the pilot is confirmed or disputed."""
+
+        def is_settled() -> bool:
+            return self.jury.has_witness(pilot) or bool(self.pilots[pilot.method.name].disputes)
+
+        for method in checks:
+            if is_settled():
+                break
+            independent = method.name not in self.pilots and method.can_confirm(pilot.method)
+            if independent and method.is_check(self.model, self._trials()):
                 self._try(method, share)
-                if self._witness_among_pilots(pilot) or self.pilots[pilot.method.name].disputes:
-                    return
-        self._compare_on_smaller(pilot, share, Tempered() if in_doubt else methods.PLAIN)
+                self._witness_among_pilots(pilot)
+        return is_settled()
 
     def _compare_on_smaller(self, pilot: Pilot, share: float, by: Method) -> None:
         if not by.can_confirm(pilot.method):

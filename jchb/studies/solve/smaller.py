@@ -41,16 +41,24 @@ class Smaller:
         self.attempts = list[Attempt]()
         self._found: dict[str, tuple[SiteModel, Reference] | str] = {}
 
-    def _resolved(self, method: Method, model: SiteModel, short: float, most: float) -> Pilot:
+    def _resolved(
+        self,
+        method: Method,
+        model: SiteModel,
+        short: float,
+        most: float,
+        other: Pilot | None = None,
+    ) -> Pilot:
         observables = _fitting(model, self.observables)
-        pilot = self.bench.pilot(method, model, observables, short)
+        pilot = self.bench.pilot(method, model, observables, short).beside(other)
         return self.bench.resolving(pilot, observables, most)
 
     def _reference(
         self, by: Method, short: float, most: float
     ) -> tuple[SiteModel, Reference] | str:
-        """The largest lattice on which there is one, or why there is none."""
+        """The largest lattice on which there is a precise one; else a coarse one, or why none."""
         model = self.whole
+        coarse = None
         for sites in _SITES:
             if (found := smaller(model, sites)) is None:
                 break
@@ -62,8 +70,12 @@ class Smaller:
             pilot = self._resolved(by, model, short, most)
             sound = pilot.result.verdict == "ok"
             self.attempts.append(pilot.attempt("the reference" if sound else "no reference"))
-            if sound:
+            if sound and not pilot.seconds_to_resolve():
                 return model, Reference.of(pilot)
+            if sound:
+                coarse = model, Reference.of(pilot)
+        if coarse:
+            return coarse
         if model is self.whole:
             return "the lattice cannot be made smaller"
         return f"nor has {by.name} one on {shape_text(model.shape)}"
@@ -79,7 +91,7 @@ class Smaller:
             return Compared(f"no independent method has an answer here, and {found}")
         model, reference = found
         where = f" on {shape_text(model.shape)}"
-        there = self._resolved(method, model, short, most)
+        there = self._resolved(method, model, short, most, reference.pilot)
         dispute = reference.dispute(there, where)
         if there.result.verdict != "ok":
             self.attempts.append(there.attempt("doubted here, so it is not compared"))

@@ -36,6 +36,10 @@ from jchb.studies.solve.search import Clock, Search
 
 Errors = float | Mapping[str, float] | None  # one for all observables, or by name
 _WELL_BEYOND = 2  # in sweeps
+# A run that has its wanted error may go on until it is fine enough to be confirmed. That may take
+# this share of the time that is left, and so many times what has been spent.
+_SPARE = 0.8
+_WAIT = 2.0
 
 
 def wanted_errors(
@@ -88,7 +92,7 @@ def _about(search: Search, plan: Plan, pilot: Pilot) -> Solved:
     witness = search.jury.witness(pilot)
     sweeps = min(plan.sweeps, 2 * pilot.result.sweeps) if plan.grade > 2 else plan.sweeps
     resolving = pilot.sweeps_to_resolve()
-    cheap = resolving < pilot.speed * search.clock.left / 2
+    cheap = resolving / pilot.speed < min(_SPARE * search.clock.left, _WAIT * search.clock.spent)
     if witness and witness.ours is None and cheap and not (plan.cut or plan.grade):
         sweeps = max(sweeps, math.ceil(resolving))
     return Solved(

@@ -58,7 +58,7 @@ def test_two_methods_confirm_each_other_only_if_they_cannot_share_a_fault():
     ("gap", "precision", "sound", "words"),
     [
         (1.0, 0.002, True, "confirmed by hmc on 4×4: within 1.0 errors, at a precision of 0.2%"),
-        (1.0, 0.03, True, "but that is coarser than 1%"),
+        (1.0, 0.03, True, "but it must be finer than 1%"),
         (1.0, 0.002, False, "but the run is doubted"),
         (5.0, 0.002, True, "differs by 5.0 errors"),
     ],

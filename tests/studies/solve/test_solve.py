@@ -1,5 +1,7 @@
 """How `solve` chooses a method, and what it returns."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import pytest
@@ -9,6 +11,7 @@ from jchb.actions.resizing import smaller
 from jchb.studies import methods
 from jchb.studies.solve import comparison, search
 from jchb.studies.solve.jury import Jury
+from jchb.studies.solve.pilots import Pilot
 from tests.reference import CASES
 from tests.samplers.cases import on_a_ring
 from tests.studies.solve.common import ONE, attempt, outcomes, repeated
@@ -132,6 +135,17 @@ def test_bad_input_is_refused_before_any_run(clock, tmp_path):
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda beta: jchb.solve(KEY, jchb.phi4(20, beta)))(0.5j)
     assert not clock.sweeps
+
+
+def test_a_pilot_is_not_dropped_for_equations_that_a_warm_up_would_satisfy():
+    sampler = jchb.reweighting(jchb.phi4(20, 0.1j), reach=0.1)
+    early = run(sampler, chains=16, sweeps=20, warmup=0, start="cold")
+    assert says(early, "Schwinger-Dyson")
+    pilot = Pilot(methods.PLAIN, sampler, "", early._record, speed=100, seconds=1, compiling=1)
+    assert not pilot.doubts and pilot.plan(100, {}).grade == 0
+    effort = dataclasses.replace(early._record.effort, warmup=200)
+    warm = dataclasses.replace(pilot, record=dataclasses.replace(early._record, effort=effort))
+    assert warm.doubts and warm.plan(100, {}).grade == 4
 
 
 def test_a_model_is_made_smaller_only_if_it_stays_the_same():
