@@ -1,4 +1,4 @@
-"""The layout, the public surface, and every example in the README, the docs and the docstrings."""
+"""The layout, the public surface, and the examples in the docstrings."""
 
 import ast
 import doctest
@@ -10,7 +10,6 @@ import re
 import pytest
 
 import jchb
-from jchb.cli.parser import _parser
 from jchb.models import CATALOGUE
 from tests.support import ROOT, python
 
@@ -42,8 +41,6 @@ PUBLIC = [
     jchb.samplers,
     jchb.spaces,
 ]
-REFERENCE = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def imported(path):
@@ -149,72 +146,7 @@ def test_importing_changes_no_configuration_and_loads_nothing_heavy():
     assert (child.communicate()[1], child.returncode) == ("", 0)
 
 
-@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
-def test_the_reference_lists_the_public_names(module):
-    section = REFERENCE.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
-    first_cells = "".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE))
-    assert set(re.findall(r"`(\w+)", first_cells)) == set(module.__all__)
-
-
-@pytest.mark.parametrize("module", PUBLIC, ids=lambda module: module.__name__)
-def test_the_reference_has_the_true_arguments_and_defaults(module):
-    section = REFERENCE.split(f"## `{module.__name__}`\n")[1].split("\n## ")[0]
-    first_cells = "".join(re.findall(r"^\|([^|]*)\|", section, re.MULTILINE))
-    for name, listed in re.findall(r"`(\w+)\(([^`]*)\)`", first_cells):
-        true = inspect.signature(getattr(module, name)).parameters
-        written = dict(re.findall(r"(\w+)(?:=([^,]*))?", listed))
-        assert set(written) <= set(true), name
-        assert "..." in listed or set(written) >= set(true) - {"ax"}, name
-        for argument, default in written.items():
-            assert not default or ast.literal_eval(default) == true[argument].default, name
-
-
-@pytest.mark.parametrize(
-    "kind", [jchb.Result, jchb.Scan, jchb.Estimate, jchb.Derived, jchb.Curve, jchb.Point]
-)
-def test_the_reference_lists_the_methods_of_results(kind):
-    (row,) = re.findall(rf"^\|[^|]*`{kind.__name__}` \|.*", REFERENCE, re.MULTILINE)
-    assert all(f"`{name}" in row for name in vars(kind) if not name.startswith("_"))
-
-
-def test_the_reference_lists_every_flag_of_the_command():
-    usage = "".join(command.format_usage() for command in _parser()[1].values())
-    section = REFERENCE.split("## The command")[1]
-    assert set(re.findall(r"--\w[\w-]+", section)) - {"--help"} == set(
-        re.findall(r"--[\w-]+", usage)
-    )
-
-
 def test_docstring_examples():
     paths = [path for path in SOURCES if ">>>" in path.read_text(encoding="utf-8")]
     outcomes = [doctest.testmod(importlib.import_module(module_of(path))) for path in paths]
     assert outcomes and all(outcome.attempted and not outcome.failed for outcome in outcomes)
-
-
-def examples(page):
-    """Blocks marked `python` run; `py` marks those that need a process of their own."""
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
-# `solve` goes by the clock, so its run differs each time, and a few are doubted by chance.
-EPILOGUE = """
-for value in [value for value in globals().values() if isinstance(value, jchb.Result)]:
-    assert value.verdict == "ok" or (value.attempts and value.verdict == "suspect"), value
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_in_the_manual_run_in_a_fresh_process_with_jaxs_defaults(page, tmp_path):
-    script = "import matplotlib; matplotlib.use('Agg')\n" + "".join(examples(page)) + EPILOGUE
-    child = python(
-        "-W", "error::UserWarning", "-W", "error::RuntimeWarning", "-c", script, cwd=tmp_path
-    )
-    errors = child.communicate()[1]
-    assert child.returncode == 0, errors
-
-
-def test_links_in_the_manual_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)

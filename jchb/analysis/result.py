@@ -46,6 +46,9 @@ class Result(ByName[Estimate]):
             None from `jchb.analyse`.
         unchecked: the checks that `jchb.analyse` could not make; empty for other runs.
         configurations: (chains, kept, *shape) if they were asked for, else None.
+        chains, sweeps: their numbers, without the warm-up.
+        seconds: a dict of those of the "setup" and of the "sampling".
+        interrupted: whether Ctrl-C ended the run early.
         removed: the batches that `without_outliers` took out.
         attempts: what `jchb.solve` tried, each with `method`, `shape`, `verdict`, `seconds`,
             `estimates`, `outcome` and `reasons`; empty for other runs.

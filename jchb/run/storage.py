@@ -1,4 +1,4 @@
-"""The files of checkpoints and saved results, as described in docs/long-runs.md."""
+"""The files of checkpoints and saved results, as described in docs/reference/files.md."""
 
 import contextlib
 import functools

@@ -52,11 +52,17 @@ class Cache(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What one sweep reports; the next does not need it."""
+    """What one sweep reports; the next does not need it.
 
-    weight: Array  # of this configuration in averages: 1, except under reweighting
-    counters: dict[str, Array]  # real tallies, such as the fraction of updates skipped
-    checks: dict[str, Array]  # complex quantities whose averages vanish if the sampler is right
+    Attributes:
+        weight: of this configuration in averages: 1, except under reweighting.
+        counters: real tallies, such as the fraction of updates skipped.
+        checks: complex quantities whose averages vanish if the sampler is right.
+    """
+
+    weight: Array
+    counters: dict[str, Array]
+    checks: dict[str, Array]
 
 
 class Sampler(Protocol):

@@ -18,7 +18,13 @@ _VERDICTS = ("ok", "suspect", "failed")
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Derived:
-    """A quantity computed from several runs, with the worst of their verdicts."""
+    """A quantity computed from several runs, with the worst of their verdicts.
+
+    Attributes:
+        mean, error: as of an `Estimate`.
+        verdict, reasons: as of a `Result`.
+        runs: the `Scan` that it was computed from.
+    """
 
     estimate: Estimate
     verdict: str
