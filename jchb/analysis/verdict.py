@@ -49,8 +49,7 @@ def _broken_chains(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
-def violations(evidence: Evidence) -> Iterator[Finding]:
-    """Of the Schwinger-Dyson equations."""
+def _residuals(evidence: Evidence) -> Iterator[Finding]:
     cures = (one.residual_advice for one in evidence.method_checks if one.residual_advice)
     wrong = {name: pull for name, pull in evidence.residual_pulls().items() if pull > SUSPECT_PULL}
     if wrong:
@@ -286,9 +285,16 @@ def of_length(evidence: Evidence) -> Iterator[Finding]:
         yield from mixing(evidence)
 
 
+def of_warming(evidence: Evidence) -> Iterator[Finding]:
+    """The findings that sound chains give too, while they are still leaving their start."""
+    if not any(_broken_chains(evidence)):
+        yield from _residuals(evidence)
+        yield from _tails(evidence)
+
+
 # Checks of the statistics, which mean nothing if the chains are broken.
 _STATISTICAL = (
-    violations,
+    _residuals,
     mixing,
     phases.findings,
     starts.findings,

@@ -93,10 +93,10 @@ class Pilot:
     @functools.cached_property
     @np.errstate(all="ignore")
     def _not_warm(self) -> list[Finding]:
-        """Violated equations, if its sweeps were so slow that it had no time to warm up."""
+        """What a warm-up would cure, if its sweeps were so slow that it had no time for one."""
         effort = self.record.effort
         is_raw = effort.warmup < WARMUP / 2 and self.result.sweeps < _WARM
-        return list(verdict.violations(self.evidence)) if is_raw else []
+        return list(verdict.of_warming(self.evidence)) if is_raw else []
 
     @functools.cached_property
     def own_doubts(self) -> list[Finding]:

@@ -143,8 +143,8 @@ def test_a_pilot_is_not_dropped_for_equations_that_a_warm_up_would_satisfy():
     assert says(early, "Schwinger-Dyson")
     pilot = Pilot(methods.PLAIN, sampler, "", early._record, speed=100, seconds=1, compiling=1)
     assert not pilot.doubts and pilot.plan(100, {}).grade == 0
-    effort = dataclasses.replace(early._record.effort, warmup=200)
-    warm = dataclasses.replace(pilot, record=dataclasses.replace(early._record, effort=effort))
+    setup = dataclasses.replace(early._record.setup, warmup=200)
+    warm = dataclasses.replace(pilot, record=dataclasses.replace(early._record, setup=setup))
     assert warm.doubts and warm.plan(100, {}).grade == 4
 
 
