@@ -59,7 +59,7 @@ def main() -> None:
 
     gain = ["gain on the baseline", "without control variates"]
     table(["lattice", "method", "chains", "cost (s)", *gain, "verdict"], rows())
-    conclude({"10 times below the baseline on 8³": gains["heat bath", SHAPES[0], 20] >= 10})
+    conclude({"100 times below the baseline on 8³": gains["heat bath", SHAPES[0], 20] >= 100})
 
 
 if __name__ == "__main__":

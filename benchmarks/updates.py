@@ -34,11 +34,18 @@ def draw_timer(count: int, repeats: int = 8000) -> Callable[[], float]:
     return lambda: seconds_of(lambda: draws(jax.random.key(0))) / (count * repeats)
 
 
+def toda(phi: Any, coupling: Any) -> Any:
+    """No polynomial: its conditional must be evaluated at every node."""
+    links = sum(jnp.cosh(phi.here - phi.along(axis)) for axis in range(phi.ndim))
+    return phi.here**4 + phi.here**2 + coupling * links
+
+
 def main() -> None:
     configure(cores=1)
     cube, fft = (8, 8, 8), samplers.fft()
     phi4, bose = jchb.phi4(cube, 0.5j), jchb.bose_gas((4,) * 4, 1.0)
     wavy = rotors((6, 6, 6), 0.2, 0.316, lambda x: 0.2j * jnp.cos(2 * x))
+    stiff = jchb.local_model(toda, shape=(6, 6, 6), couplings=0.1 + 0.05j)
     cases = {
         "φ⁴ on 8³, table": (jchb.heat_bath(phi4), 3000),
         "φ⁴ on 7³, table": (jchb.heat_bath(jchb.phi4((7, 7, 7), 0.5j)), 3000),
@@ -50,6 +57,7 @@ def main() -> None:
         "own XY on 8³, harmonic table": (jchb.heat_bath(rotors(cube, 0.2, 0.316)), 600),
         "own Bose gas on 4⁴, atoms": (jchb.heat_bath(bose), 150),
         "the same, FFT": (jchb.heat_bath(bose, update=fft), 2),
+        "own links of cosh on 6³, atoms": (jchb.heat_bath(stiff), 30),
         "own XY with cos 2φ on 6³, two branches": (jchb.heat_bath(wavy), 60),
         "the same, by FFT": (jchb.heat_bath(wavy, update=fft), 3),
         "φ⁴ on 8³, paper's FFT": (jchb.heat_bath(phi4, update=samplers.paper()), 1),
@@ -58,7 +66,7 @@ def main() -> None:
         name: functools.partial(per_update, *case) for name, case in cases.items()
     }
     rounds = np.array([[timer() for timer in timers.values()] for _ in range(ROUNDS + 1)][1:])
-    bits, tuned, odd, linear, xy, own_xy, atoms, line, branches, circle, paper = rounds.T
+    bits, tuned, odd, linear, xy, own_xy, atoms, line, _, branches, circle, paper = rounds.T
     table(
         ["update", "ns, at best", "against φ⁴ on 8³"],
         (
