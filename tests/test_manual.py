@@ -83,7 +83,9 @@ def test_the_site_builds_with_its_formulas_figures_and_entries(tmp_path):
     assert not re.search(r'<(script|link|img)[^>]*(src|href)="(https?:)?//', everything)
     assert "<mfrac>" in pages[tmp_path / "methods/heat-bath/index.html"]
     assert "arithmatex" not in everything and "$$" not in everything
-    assert all(f'id="{name}"' in everything for name in ENTRIES)
+    modules = {name.rpartition(".")[0] for name in ENTRIES}  # each has a heading of its own
+    anchors = {name.replace(".", "") if name in modules else name for name in ENTRIES}
+    assert not {anchor for anchor in anchors if f'id="{anchor}"' not in everything}
     for notebook in ROOT.glob("notebooks/*.ipynb"):
         assert "<img" in pages[tmp_path / "tutorials" / notebook.stem / "index.html"]
     assert "confirmed_by" in (tmp_path / "search/search_index.json").read_text(encoding="utf-8")
