@@ -18,7 +18,7 @@ from unseen import RIGHT, runs_by_family, summary_row, targets
 import jchb
 
 # The verdict's constants were fixed on the tuning seeds. Nothing may be fixed on the others.
-SEEDS = {"report": range(4000, 4108), "tuning": range(4500, 4590)}
+SEEDS = {"report": range(4300, 4408), "tuning": range(4500, 4590)}
 METHODS = {"heat bath": jchb.heat_bath, "Langevin": jchb.langevin, "reweighting": jchb.reweighting}
 _LINK_SWEEPS = 400_000  # of a run, so that all take about as long
 _CHAINS = 16

@@ -6,6 +6,7 @@ import numpy as np
 
 # Above this shape a tail has no variance, and an error bar is void (Vehtari and others, 2024).
 INFINITE_VARIANCE = 0.5
+INFINITE_MEAN = 1.0
 # Of fewer events than this, a count is five of its errors too low more than once in 10⁴ runs.
 FEWEST_EVENTS = 10.0
 # A tail without a variance puts it into a few events. If there are more, it is cut off.
@@ -41,6 +42,7 @@ class Tails(NamedTuple):
     events: np.ndarray  # the number of bins that would hold the variance, if all held as much
     no_variance: np.ndarray
     few_events: np.ndarray
+    no_mean: np.ndarray
 
     @property
     def heavy(self) -> np.ndarray:
@@ -53,7 +55,7 @@ def tails_of(series: np.ndarray) -> Tails:
     count = len(draws)
     nothing = np.zeros(draws.shape[1])
     if count < _FEWEST_DRAWS:
-        return Tails(nothing, nothing + count, nothing > 0, nothing > 0)
+        return Tails(nothing, nothing + count, nothing > 0, nothing > 0, nothing > 0)
     distances = abs(draws - np.median(draws, axis=0))
     distances /= distances.max(axis=0)
     size = int(min(count / 5, 3 * count**0.5))
@@ -66,4 +68,6 @@ def tails_of(series: np.ndarray) -> Tails:
     events = squares.sum(axis=0) ** 2 / np.sum(squares**2, axis=0)
     stands_out = events < count / 12  # a normal series has a third as many events as bins
     no_variance = (shape > INFINITE_VARIANCE + shape_error) & (events < MANY_EVENTS)
-    return Tails(shape, events, no_variance & stands_out, (events < FEWEST_EVENTS) & stands_out)
+    no_variance &= stands_out
+    no_mean = no_variance & (shape > INFINITE_MEAN + (1 + INFINITE_MEAN) / size**0.5)
+    return Tails(shape, events, no_variance, (events < FEWEST_EVENTS) & stands_out, no_mean)

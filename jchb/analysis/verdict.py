@@ -148,6 +148,25 @@ def _tails(evidence: Evidence) -> Iterator[Finding]:
         ))  # fmt: skip
 
 
+def _residuals_without_mean(evidence: Evidence) -> Iterator[Finding]:
+    """A complex sampler rests on the integration by parts that makes the residuals vanish.
+
+    If they have no mean, that fails, and their errors are too large for the violation to show.
+    """
+    if evidence.on_axis or evidence.met.real_fields or evidence.record.tally.weighted:
+        return
+    columns = evidence.columns()
+    found = {
+        name: _heavy(evidence, columns[name]) for name in columns if name in evidence.residuals
+    }
+    if wild := {name: tails.shape.max() for name, tails in found.items() if tails.no_mean.any()}:
+        yield Finding(False, (
+            f"The residual {', '.join(wild)} has a tail so heavy that it has no mean: its Pareto "
+            f"shape is up to {max(wild.values()):.2f}. So the Schwinger-Dyson equations cannot "
+            "be checked, and a boundary term may bias every average. Compare with reweighting."
+        ))  # fmt: skip
+
+
 def _unmeasured(evidence: Evidence) -> Iterator[Finding]:
     constant = evidence.setup.constant
     signatures = evidence.setup.signatures
@@ -290,6 +309,7 @@ def of_warming(evidence: Evidence) -> Iterator[Finding]:
     if not any(_broken_chains(evidence)):
         yield from _residuals(evidence)
         yield from _tails(evidence)
+        yield from _residuals_without_mean(evidence)
 
 
 # Checks of the statistics, which mean nothing if the chains are broken.
@@ -299,6 +319,7 @@ _STATISTICAL = (
     phases.findings,
     starts.findings,
     _tails,
+    _residuals_without_mean,
     _unmeasured,
     _vanishing,
     _observables,

@@ -32,6 +32,11 @@ def test_light_tails_pass_in_any_number_of_columns_and_heavy_ones_do_not():
     assert tails_of(pareto(0.9, 20, 256, 50)).no_variance.all()
 
 
+def test_only_a_tail_with_a_shape_above_one_has_no_mean():
+    assert not tails_of(pareto(0.7, 20, 256, 50)).no_mean.any()
+    assert tails_of(pareto(2.0, 20, 256, 50)).no_mean.all()
+
+
 @given(st.integers(1, 40), st.floats(-1e3, 1e3), st.integers(-30, 30))
 def test_rare_events_are_counted_in_any_units(count, offset, power):
     series = 10.0**power * (offset + (np.arange(5000) < count)).reshape(20, 250, 1)
