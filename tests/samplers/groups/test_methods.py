@@ -158,6 +158,16 @@ def test_an_action_that_is_not_linear_gets_metropolis():
     assert_right(result, family, couplings, 2e-3)
 
 
+def test_langevin_whose_residual_has_no_mean_is_doubted_and_reweighting_is_right():
+    family = FAMILY["SU(2) plane with an adjoint term"]
+    couplings = {"beta": 2.65 + 0.62j, "adjoint": 0.22 - 0.18j}
+    model = family.model(couplings)
+    wrong = run(jchb.langevin(model), chains=16, sweeps=1500)
+    assert says(wrong, "has no mean")
+    assert abs((wrong["plaquette"].mean - family.exact(couplings)["plaquette"]).imag) > 1.5e-3
+    assert_right(run(jchb.reweighting(model), chains=16, sweeps=2000), family, couplings, 3e-3)
+
+
 def test_a_field_model_by_hmc_with_flips_of_the_centre_and_own_identities():
     family, couplings = FAMILY["SU(3) chiral ring"], {"ahead": 2.4, "behind": 1.6}
 
