@@ -6,7 +6,7 @@ import numpy as np
 
 # Above this shape a tail has no variance, and an error bar is void (Vehtari and others, 2024).
 INFINITE_VARIANCE = 0.5
-INFINITE_MEAN = 1.0
+INFINITE_MEAN = 1.0  # above this it has no mean either: moments exist below the order 1/shape
 # Of fewer events than this, a count is five of its errors too low more than once in 10⁴ runs.
 FEWEST_EVENTS = 10.0
 # A tail without a variance puts it into a few events. If there are more, it is cut off.
